@@ -1,0 +1,1 @@
+"""The outside world: MQTT, the journal, files, HTTP and the instrument client."""

@@ -1,0 +1,1 @@
+"""The client that lab scripts use."""

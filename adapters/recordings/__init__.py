@@ -1,0 +1,1 @@
+"""Recordings: the files that `replay` reads and `export` writes."""

@@ -1,0 +1,1 @@
+"""The engines: each holds the belief of one model."""

@@ -1,0 +1,113 @@
+"""What an instrument and the daemon say to each other."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, Strict, model_validator
+
+MAX_TRACE_LENGTH = 100_000
+SINGLE_CHANNEL = "value"
+
+_Number = Annotated[float, Strict(), Field(ge=-1e100, le=1e100)]
+_Sigma = Annotated[float, Strict(), Field(ge=1e-100, le=1e100)]
+_Shots = Annotated[int, Field(ge=1, le=10**15)]
+_TRACE = Field(min_length=1, max_length=MAX_TRACE_LENGTH, fail_fast=True)
+Numbers = _Number | Annotated[list[_Number], _TRACE]
+Sigmas = _Sigma | Annotated[list[_Sigma], _TRACE]
+Shots = _Shots | Annotated[list[_Shots], _TRACE]
+
+
+class Measurement(BaseModel):
+    """One reading, or one trace if `value` holds lists."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="allow")
+
+    run: Annotated[str, Field(max_length=200)] | None = None
+    seq: Annotated[int, Field(ge=0, lt=2**63)] | None = None
+    settings: dict[str, Numbers] = {}
+    value: Numbers | dict[str, Numbers]
+    shots: Shots | None = None
+    sigma: Sigmas | dict[str, Sigmas] | None = None
+    time: _Number | None = None
+
+    @model_validator(mode="after")
+    def _no_misspelt_field(self) -> Self:
+        # An instrument's own fields are kept, but a misspelt "shots" would silently mislead.
+        for key in self.__pydantic_extra__ or ():
+            for field in type(self).model_fields:
+                if key.lower() in (field, field + "s", field.removesuffix("s")) or (
+                    len(key) > 3 and sorted(key.lower()) == sorted(field)
+                ):
+                    raise ValueError(f"unknown field {key!r}; did you mean {field!r}?")
+        return self
+
+
+class Ack(BaseModel):
+    """Names a measurement that is on disk."""
+
+    run: str | None = None
+    seq: int
+
+
+class Design(BaseModel):
+    """The most useful next measurement. Fields that are None are left out on the wire."""
+
+    settings: dict[str, float]
+    shots: int | None = None
+    count: int
+    ack: Ack | None = None
+    batch: list[dict[str, float]] | None = Field(None, description="Starts with `settings`.")
+    stop: str | None = Field(None, description="Why the experiment is done, if it is.")
+    paused: bool | None = None
+
+
+class Summary(BaseModel):
+    """One quantity's posterior; `low` to `high` is the central 95% credible interval."""
+
+    mean: float
+    sd: float
+    low: float
+    high: float
+
+
+class ModelEstimate(BaseModel):
+    """The belief under one model."""
+
+    probability: float
+    log_evidence: float
+    log_bayes_factor: float = Field(description="Against the best model.")
+    parameters: dict[str, Summary]
+    derived: dict[str, Summary] = {}
+    drift: dict[str, Summary] = Field({}, description="The drift rates that are learnt.")
+
+
+WarningCode = Literal[
+    "ambiguous", "at_edge", "lock_lost", "moving", "outliers", "poor_fit", "unsolved"
+]
+
+
+class Caution(BaseModel):
+    """A reason to doubt the estimate."""
+
+    code: WarningCode
+    message: str
+
+
+class Health(BaseModel):
+    """How the best model is doing."""
+
+    state: Literal["searching", "tracking"]
+    modes: int = Field(description="Separate answers that the data still allow.")
+    outliers: int = Field(description="Readings set aside as junk.")
+    restarts: int = Field(description="Times the system changed and the search began again.")
+    fit: float = Field(description="Recent squared residuals over their expectation: 1 is good.")
+    effective_share: float = Field(description="Effective or accepted share of the last draws.")
+    warnings: list[Caution]
+
+
+class Estimate(BaseModel):
+    """Everything that is known so far."""
+
+    count: int
+    best_model: str
+    models: dict[str, ModelEstimate]
+    health: Health

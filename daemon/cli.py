@@ -1,0 +1,33 @@
+"""The `nextshot` command. Command modules import their heavy parts late, to keep `--help` quick."""
+
+import importlib
+import pkgutil
+import sys
+
+import typer
+
+from nextshot.algorithms.errors import InputError
+from nextshot.daemon import commands
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Bayesian estimation and the most useful next measurement, beside your experiment.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(lambda: None)
+    for found in pkgutil.iter_modules(commands.__path__):
+        module = importlib.import_module(f"{commands.__name__}.{found.name}")
+        app.command(found.name)(module.main)
+    return app
+
+
+def main() -> None:
+    try:
+        build_app()()
+    except InputError as error:
+        print(f"nextshot: {error}", file=sys.stderr)
+        sys.exit(2)
