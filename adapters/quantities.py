@@ -6,7 +6,31 @@ from decimal import Decimal
 
 _PREFIXES = dict(zip(range(-18, 16, 3), [*"afpnµm", "", *"kMGTP"], strict=True))
 # A unit is only a label, so a prefix goes on none but these. "kMHz", "km^2" and "kdB" are wrong.
-_SI_UNITS = frozenset(["s", "Hz", "m", "V", "A", "W", "T", "K", "F", "H", "C", "J", "N", "S", "Pa", "Ω", "Ohm", "ohm", "eV", "rad", "Wb"])
+_SI_UNITS = frozenset(
+    [
+        "s",
+        "Hz",
+        "m",
+        "V",
+        "A",
+        "W",
+        "T",
+        "K",
+        "F",
+        "H",
+        "C",
+        "J",
+        "N",
+        "S",
+        "Pa",
+        "Ω",
+        "Ohm",
+        "ohm",
+        "eV",
+        "rad",
+        "Wb",
+    ]
+)
 _PLAIN_POWERS = range(-3, 6)  # 0.001 to 999999 read well with no prefix or exponent
 
 
