@@ -1,0 +1,221 @@
+"""The config file: the streams, and the tables that say where the daemon connects and stores.
+
+Each key of those tables can also be set in the environment, as NEXTSHOT_<TABLE>_<KEY>.
+"""
+
+import os
+import re
+import sys
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, PrivateAttr, model_validator
+
+from nextshot.adapters.connection import BrokerAddress
+from nextshot.adapters.embedded_broker import local_address
+from nextshot.adapters.text import read_text
+from nextshot.algorithms.config import StreamConfig
+from nextshot.algorithms.errors import ConfigError, InputError
+from nextshot.algorithms.validation import Table, parse, quote, suggest
+
+if TYPE_CHECKING:
+    from nextshot.algorithms.estimator import Estimator
+
+PASSWORD_VARIABLE = "NEXTSHOT_BROKER_PASSWORD"
+# A stream's name is a level of a topic, and a file's name on any system.
+_STREAM_NAME = re.compile(r"\w[\w.-]{0,59}")
+_TOPIC_FILTER = re.compile(r"((\+|[^+#/]*)/)*(\+|#|[^+#/]*)")
+
+
+def _split_listen(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not re.fullmatch(r"[0-9]{1,5}", port) or int(port) > 65535 or not host.isprintable():
+        raise ValueError(f'write host:port, such as "127.0.0.1:9464", not {quote(text)}')
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def _listenable(text: str) -> str:
+    _split_listen(text)[0].encode("idna")
+    return text
+
+
+def _nameable(path: Path) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a null character")
+    return path
+
+
+_File = Annotated[Path, AfterValidator(_nameable)]
+
+
+class BrokerConfig(Table):
+    """A broker that is already there."""
+
+    url: str
+    username: str | None = None
+    password_file: _File | None = None
+    ca_file: _File | None = None
+    cert_file: _File | None = None
+    key_file: _File | None = None
+
+    @model_validator(mode="after")
+    def _valid_address(self) -> Self:
+        BrokerAddress.from_url(**self.model_dump(exclude={"password_file"}))
+        return self
+
+
+class ListenConfig(Table):
+    """A port to open. Port 0 takes a free one."""
+
+    listen: Annotated[str, AfterValidator(_listenable)]
+
+    @property
+    def host_and_port(self) -> tuple[str, int]:
+        return _split_listen(self.listen)
+
+
+class HttpConfig(ListenConfig):
+    listen: Annotated[str, AfterValidator(_listenable)] = "127.0.0.1:9464"
+
+
+class EmbeddedConfig(ListenConfig):
+    listen: Annotated[str, AfterValidator(_listenable)] = "127.0.0.1:1883"
+
+
+class StorageConfig(Table):
+    """Where the journals are, and for how long they keep a measurement."""
+
+    dir: _File = Path("state")
+    keep_days: Annotated[float, Field(gt=0, le=1e5)] | None = None
+
+
+_SERVICE_TABLES: dict[str, type[Table]] = {
+    "broker": BrokerConfig,
+    "embedded": EmbeddedConfig,
+    "http": HttpConfig,
+    "storage": StorageConfig,
+}
+
+
+class Config(Table):
+    """A whole config. `load_config` makes its paths absolute."""
+
+    streams: Annotated[dict[str, StreamConfig], Field(min_length=1)]
+    broker: BrokerConfig | None = None
+    embedded: EmbeddedConfig = EmbeddedConfig()
+    http: HttpConfig = HttpConfig()
+    storage: StorageConfig = StorageConfig()
+    _folder: Path | None = PrivateAttr(None)
+    _password: str | None = PrivateAttr(None)
+
+    @model_validator(mode="after")
+    def _usable_names(self) -> Self:
+        seen: dict[str, str] = {}
+        for name, stream in self.streams.items():
+            if not _STREAM_NAME.fullmatch(name) or name == "status":
+                raise ValueError(
+                    f"streams: {quote(name)} cannot name a stream; use up to 60 letters, digits, "
+                    "'_', '-' and '.', and not the word status"
+                )
+            if (other := seen.setdefault(name.casefold(), name)) != name:
+                raise ValueError(f"streams: {other!r} and {name!r} differ only in case; rename one")
+            topic = stream.source.topic if stream.source else "none"
+            if len(topic) > 1000 or not topic.isprintable() or not _TOPIC_FILTER.fullmatch(topic):
+                raise ValueError(
+                    f"streams.{name}.source.topic: {quote(topic)} is not an MQTT topic; "
+                    "+ and # must each fill a level, and # comes last"
+                )
+        return self
+
+    def broker_address(self) -> BrokerAddress:
+        """Where to connect, with credentials, be it the embedded broker or another."""
+        if self.broker is None:
+            return local_address(*self.embedded.host_and_port)
+        keys = self.broker.model_dump(exclude={"password_file"})
+        try:
+            password = self._password
+            if password is None and self.broker.password_file:
+                password = read_text(self.broker.password_file).rstrip("\r\n")
+            address = BrokerAddress.from_url(**keys, password=password)
+            address.tls_context()
+        except InputError as error:
+            raise ConfigError(f"broker: {error}") from None
+        return address
+
+    def pick(self, name: str | None) -> tuple[str, StreamConfig]:
+        """The stream of that name, or the only one."""
+        if name is None and len(self.streams) > 1:
+            raise InputError(
+                f"the config has several streams; choose with --stream: {', '.join(self.streams)}"
+            )
+        name = next(iter(self.streams)) if name is None else name
+        if name not in self.streams:
+            raise InputError(f"no stream is named {quote(name)}; {suggest(name, self.streams)}")
+        return name, self.streams[name]
+
+    def estimator(self, name: str) -> "Estimator":
+        """A stream's estimator, at its prior."""
+        from nextshot.algorithms.estimator import Estimator
+
+        stream = self.streams[name]
+        has_function = any(model.function for model in stream.models.values())
+        if has_function and self._folder and str(self._folder) not in sys.path:
+            sys.path.append(str(self._folder))  # a model's module may sit beside the config
+        try:
+            return Estimator(stream)
+        except ConfigError as error:
+            starts_with_key = re.match(r"\w+", str(error))
+            nested = starts_with_key and starts_with_key[0] in StreamConfig.model_fields
+            raise ConfigError(f"streams.{name}{'.' if nested else ': '}{error}") from None
+
+
+def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Config:
+    """Read a config. Paths in it are relative to it; those in the environment, to here."""
+    try:
+        document = tomllib.loads(read_text(path))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(f"{path} is not valid TOML: {error}") from None
+    if isinstance(broker := document.get("broker"), dict) and "password" in broker:
+        raise ConfigError(
+            f"broker.password: a config gets shared; set {PASSWORD_VARIABLE}, or password_file"
+        )
+    folder = path.absolute().parent
+    overridden = _complete(document, folder, environment)
+    try:
+        config = parse(Config, document, ConfigError)
+    except ConfigError as error:
+        causes = [name for table, name in overridden if str(error).startswith(table)]
+        note = f" (the environment sets {', '.join(causes)})" if causes else ""
+        raise ConfigError(f"{error}{note}") from None
+    config._folder, config._password = folder, environment.get(PASSWORD_VARIABLE) or None
+    return config
+
+
+def _complete(
+    document: dict[str, Any], folder: Path, environment: Mapping[str, str]
+) -> list[tuple[str, str]]:
+    """Put in the environment's keys, and anchor paths. Returns the tables and variables used."""
+    overridden = []
+    document.setdefault("storage", {})
+    for name, shape in _SERVICE_TABLES.items():
+        table = document.get(name, {})
+        if not isinstance(table, dict):
+            continue
+        for key, field in shape.model_fields.items():
+            variable, base = f"NEXTSHOT_{name}_{key}".upper(), folder
+            if environment.get(variable):
+                table[key], base = environment[variable], Path.cwd()
+                document[name] = table
+                overridden.append((name, variable))
+            value = table.get(key, field.default)
+            if (key == "dir" or key.endswith("_file")) and isinstance(value, str | Path):
+                table[key] = base / _expand_home(Path(value))
+    return overridden
+
+
+def _expand_home(path: Path) -> Path:
+    return path.expanduser() if path.parts[:1] == ("~",) else path
