@@ -1,0 +1,178 @@
+"""Reads a delimited table row by row, once its first lines have shown its layout."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, pairwise
+
+from nextshot.adapters.entries import Entry
+from nextshot.adapters.recordings.cells import (
+    SPACES,
+    is_comment,
+    join_quoted,
+    split,
+    split_row,
+    trimmed,
+    uncomment,
+)
+from nextshot.adapters.recordings.columns import Columns
+from nextshot.adapters.recordings.header import align
+from nextshot.adapters.recordings.layout import STARTS_WITH_NUMBER, describe_columns, find_layout
+from nextshot.adapters.recordings.lines import Line
+from nextshot.adapters.recordings.numbers import (
+    CLOCK,
+    DATE,
+    decimal_mark,
+    is_datum,
+    to_number,
+    to_seconds,
+)
+from nextshot.adapters.recordings.records import Record
+from nextshot.adapters.recordings.skips import Skip, Skips
+from nextshot.algorithms.errors import InputError
+from nextshot.algorithms.validation import quote
+
+_SAMPLE_ROWS = 500
+_SAMPLE_LINES = 20_000
+_SAMPLE_CHARACTERS = 4 * 2**20
+
+
+class _EmptyCellError(ValueError):
+    """A row that leaves out a number. Tables of interleaved readings are full of them."""
+
+
+def read_table(lines: Iterator[Line], columns: Columns, skips: Skips) -> Iterator[Record]:
+    lines = join_quoted(lines)
+    sample = _sample(lines)
+    table = _Table(sample, columns)
+    for line in table.layout.doubtful:
+        skips.add(Skip.PREAMBLE, line.number)
+    heading = None  # of another table, if rows follow it
+    for line in chain(sample[table.layout.start :], lines):
+        cells = split_row(line.text, table.shape.delimiter)
+        if not any(map(is_datum, cells)):
+            if not line.text.strip():
+                continue
+            if table.follow_header(line):
+                heading = None
+                continue
+            heading = line if table.is_foreign_heading(line) else None
+        if not cells:
+            continue
+        try:
+            measurement = columns.measurement(table.numbers(cells))
+        except ValueError as error:
+            kind = Skip.EMPTY if isinstance(error, _EmptyCellError) else Skip.UNREADABLE
+            skips.add(kind, line.number, str(error))
+            continue
+        if heading:
+            raise InputError(
+                f"line {heading.number}: {quote(heading.text)} seems to head a second table, while "
+                f"{describe_columns(table.layout)}; split the file, or delete that line"
+            )
+        yield Record(line.number, Entry(measurement))
+
+
+def _sample(lines: Iterator[Line]) -> list[Line]:
+    sample, rows, characters = [], 0, 0
+    for line in lines:
+        sample.append(line)
+        rows += bool(STARTS_WITH_NUMBER.match(line.text))
+        characters += len(line.text)
+        if rows >= _SAMPLE_ROWS or len(sample) >= _SAMPLE_LINES or characters > _SAMPLE_CHARACTERS:
+            break
+    return sample
+
+
+class _Table:
+    def __init__(self, sample: Sequence[Line], columns: Columns) -> None:
+        self.layout = find_layout(sample, columns)
+        self.shape = self.layout.shape
+        self._columns = columns
+        self._preamble = {self._names(line) for line in sample[: self.layout.start]}
+        self._locate(self.layout.names)
+        rows = [split_row(line.text, self.shape.delimiter) for line in sample[self.layout.start :]]
+        widest = max(map(len, [*rows, self.layout.names]))
+        everything = [cell for row in rows for cell in row]
+        self._marks = {}
+        for key, index in self._positions.items():
+            if index >= widest:
+                raise self._refusal(f"there is no column {index + 1} for {key}")
+            own = [row[index] for row in rows if index < len(row)]
+            try:
+                self._marks[key] = decimal_mark(own, everything, self.shape.delimiter)
+            except ValueError as error:
+                raise InputError(f"{self._label(key)}: {error}") from None
+
+    def numbers(self, cells: list[str]) -> dict[str, float]:
+        """The number for each key that has one. ValueError if the row is not a measurement."""
+        numbers, empty = {}, []
+        for key, index in self._positions.items():
+            cell = cells[index] if index < len(cells) else ""
+            is_clock = self._columns.is_clock(key)
+            try:
+                if is_clock:
+                    number = to_seconds(_whole_date(cells, index) or cell, self._marks.get(key))
+                else:
+                    number = to_number(cell, self._marks.get(key))
+            except ValueError as error:
+                raise ValueError(f"{self._label(key)}: {quote(cell)} {error}") from None
+            if number is not None:
+                numbers[key] = number
+            elif key in self._columns.required or is_clock:
+                empty.append(key)
+        if objection := self.shape.objection(cells, self._positions.values(), len(self._header)):
+            raise ValueError(objection)
+        if any(channel in numbers for channel in self._columns.channels):
+            empty = [key for key in empty if key not in self._columns.channels]
+        if empty:
+            raise _EmptyCellError(f"{self._label(empty[0])} has no number")
+        return numbers
+
+    def follow_header(self, line: Line) -> bool:
+        """Whether `line` is the header again, as in joined files; the order may have changed."""
+        if not self._is_like_header(line):
+            return False
+        if not self._columns.names:
+            return self._names(line) in self._preamble
+        if names := align(line.text, self.shape, self._columns.names):
+            self._locate(names)
+        return bool(names) or self._names(line) in self._preamble
+
+    def is_foreign_heading(self, line: Line) -> bool:
+        names = list(self._names(line))
+        if not self._is_like_header(line) or len(names) < 2:
+            return False
+        # Any remark of the right number of words would pass for a heading between spaces.
+        if is_comment(line.text) and self.shape.delimiter == SPACES:
+            return False
+        return self.shape.is_heading(names) or (
+            len(names) > 2 and self.shape.delimiter != SPACES and len(set(names)) == len(names)
+        )
+
+    def _is_like_header(self, line: Line) -> bool:
+        header = self.layout.header
+        return header is not None and is_comment(header.text) >= is_comment(line.text)
+
+    def _names(self, line: Line) -> tuple[str, ...]:
+        return tuple(trimmed(split(uncomment(line.text), self.shape.delimiter)))
+
+    def _locate(self, header: list[str]) -> None:
+        try:
+            self._header, self._positions = trimmed(header), self._columns.locate(header)
+        except ValueError as error:
+            raise self._refusal(str(error)) from None
+
+    def _label(self, key: str) -> str:
+        index = self._positions[key]
+        name = self._header[index] if index < len(self._header) else ""
+        return f"column {quote(name) if name else index + 1}"
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"{cause}; {describe_columns(self.layout)}")
+
+
+def _whole_date(cells: list[str], index: int) -> str | None:
+    """A date and its time of day, if they are in neighbouring cells and one is at `index`."""
+    for date, clock in pairwise(cells[max(index - 1, 0) : index + 2]):
+        if DATE.fullmatch(date) and CLOCK.fullmatch(clock):
+            return f"{date}T{clock}"
+    return None

@@ -1,0 +1,40 @@
+"""The estimate after each measurement, as CSV."""
+
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from nextshot.adapters.entries import Entry
+from nextshot.adapters.recordings.sheet import csv_line, text_cell
+from nextshot.algorithms import Estimator
+from nextshot.algorithms.messages import Estimate
+
+
+class TraceWriter:
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._columns: list[str] = []
+
+    def __call__(self, entry: Entry, estimator: Estimator) -> None:
+        measurement = entry.measurement
+        if measurement is None:
+            return
+        time = entry.arrived if measurement.time is None else measurement.time
+        cells = dict(_cells(estimator.estimate(), time))
+        if not self._columns:
+            self._columns = list(cells)
+            self._file.write(csv_line(map(text_cell, self._columns)).encode())
+        self._file.write(csv_line(cells.get(name, "") for name in self._columns).encode())
+
+
+def _cells(estimate: Estimate, time: float | None) -> Iterator[tuple[str, str]]:
+    yield "count", str(estimate.count)
+    yield "time", "" if time is None else repr(time)
+    yield "best_model", text_cell(estimate.best_model)
+    yield "state", estimate.health.state
+    yield "warnings", " ".join(caution.code for caution in estimate.health.warnings)
+    for name, model in estimate.models.items():
+        yield f"{name}.probability", repr(model.probability)
+        yield f"{name}.log_evidence", repr(model.log_evidence)
+        drift = {f"{parameter}.drift": summary for parameter, summary in model.drift.items()}
+        for quantity, summary in (model.parameters | model.derived | drift).items():
+            yield from ((f"{name}.{quantity}.{part}", repr(value)) for part, value in summary)
