@@ -74,7 +74,7 @@ class ParameterConfig(Table):
     loguniform: PositiveRange | None = None
     normal: tuple[Number, Positive] | None = None
     fixed: Number | None = None
-    periodic: bool = False
+    periodic: bool | None = None  # None: worked out from the formula
     drift: Annotated[Number, Field(ge=0)] | PositiveRange | None = None
     revert: RevertConfig | None = None
     limits: Limits | None = None
@@ -138,6 +138,15 @@ class RejectionConfig(Table):
     recovery: Positive = 0.1
 
 
+class GuessConfig(Table):
+    """Designs by the particle guess heuristic, and the part that each setting plays in it."""
+
+    parameter: str
+    time: str
+    centre: str | None = None
+    factor: Positive = 1.0
+
+
 class SourceConfig(Table):
     """An existing topic to listen on, and where each field is in its payloads."""
 
@@ -160,7 +169,7 @@ class StreamConfig(Table):
     particles: Annotated[Count, Field(ge=2, le=10**6)] | None = None
     window: Annotated[Count, Field(ge=16, le=10**6)] = 1024
     rejection: RejectionConfig = RejectionConfig()
-    design: Literal["optimal", "guess"] = "optimal"
+    guess: GuessConfig | None = None
     target: list[str] = []
     cost: str | None = None
     batch: Annotated[Count, Field(le=1000)] = 1
@@ -188,7 +197,7 @@ class StreamConfig(Table):
         table = self.model_dump(
             exclude_defaults=True,
             exclude={
-                **dict.fromkeys(("design", "target", "batch", "stop", "columns", "source"), True),
+                **dict.fromkeys(("guess", "target", "batch", "stop", "columns", "source"), True),
                 "settings": cosmetic,
                 "models": {"__all__": {"derived": True, "parameters": cosmetic}},
             },
