@@ -40,7 +40,8 @@ def find_clusters(points: Array, weights: Array) -> list[Cluster]:
     """Clusters of the distinct `points`, (n, d), whose `weights` are positive."""
     d = points.shape[1]
     counts = weights * weights.sum() / (weights @ weights)  # these sum to the effective number
-    price = 0.5 * (d * (d + 3) / 2 + 1) * np.log(counts.sum())
+    # Half the criterion's own price: a needless cut costs a proposal less than a missing one.
+    price = 0.25 * (d * (d + 3) / 2 + 1) * np.log(counts.sum())
 
     def best(members: Indices) -> tuple[float, list[Cluster]]:
         whole = one_cluster(points, counts, members)

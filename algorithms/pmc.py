@@ -15,14 +15,14 @@ Four things are added, so that nothing needs tuning and the answers can be trust
 - Scales multiply the covariance of the survivor's cluster: its mode, or its piece of a ridge.
 - A kernel's centre is drawn in towards its cluster's mean, by as much as keeps the cluster's
   covariance. Otherwise the proposal is too wide by a factor that grows with the dimension.
-- When a few draws hold all the weight, the next proposal is built from a power of the weights
-  below 1. The population then closes in step by step, and does not fall onto the first mode seen.
+- When a few draws hold all the weight, the next proposal is aimed at a power of the target below 1.
+  The population then closes in step by step, and does not fall onto the first mode seen.
 
 No importance sampler can know of a mode that none of its draws came near.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,10 +35,11 @@ LogTarget = Callable[[Array], Array]
 SCALES = np.array([0.05, 0.3, 1.0, 1.7, 4.0])  # in standard deviations of a cluster
 _FIRST_SHARES = (0.1, 0.2, 0.4, 0.2, 0.1)
 _LEAST_SHARES = np.array([0.02, 0.03, 0.05, 0.1, 0.04])  # the wide ones bound the weights
-_SURVIVORS = 768  # resampled to find the clusters
+_SURVIVORS = 1024  # resampled to find the clusters
 _CENTRES = 96  # of those, how many carry the narrow kernels
-_LEAST_EFFECTIVE = 0.1  # the share of the draws that a proposal is built from, at least
+_KEPT = 0.25  # the least effective share of the draws that a proposal is built from
 _EVEN_SHARE = 0.15  # of the draws go to the clusters equally, to keep the faint modes measured
+_USABLE = 0.1  # the least effective share of the draws that makes an answer
 _SETTLED = 0.5  # the effective share of the draws at which adapting further gains little
 
 
@@ -49,6 +50,7 @@ class Population:
     points: Array  # (M, d)
     log_weights: Array  # (M,), not normalised
     scale_shares: tuple[float, ...] = _FIRST_SHARES  # for the next proposal
+    log_proposal: Array | None = None  # (M,), if the points came from `step`
 
     @property
     def weights(self) -> Array:
@@ -72,7 +74,7 @@ class Diagnostics:
     log_evidence: float
     effective_size: float
     clusters: int  # in its proposal
-    power: float  # of the weights that its proposal was built from; below 1 while closing in
+    power: float  # of the target, that its proposal aimed at; below 1 while closing in
     scale_shares: tuple[float, ...]
 
 
@@ -82,7 +84,7 @@ def sample(
     rng: np.random.Generator,
     *,
     size: int | None = None,
-    iterations: int = 40,
+    iterations: int = 60,
 ) -> tuple[Population, list[Diagnostics]]:
     """Iterate from `start`, such as draws from the prior, until the proposal stops improving.
 
@@ -95,7 +97,7 @@ def sample(
         last = _settled([each.effective_size / len(population.points) for each in history])
         population, diagnostics = step(log_target, population, rng, size=size)
         history.append(diagnostics)
-        if last and diagnostics.effective_size >= _LEAST_EFFECTIVE * len(population.points):
+        if last and diagnostics.effective_size >= _USABLE * len(population.points):
             break
     return population, history
 
@@ -109,16 +111,17 @@ def step(
 ) -> tuple[Population, Diagnostics]:
     """One iteration, of `size` new draws. `log_target` maps (M, d) to (M,); NaN counts as -inf."""
     size = size or len(population.points)
-    weights, power = _flatten(population.log_weights, population.points.shape[1])
+    weights, power = _flatten(population)
     proposal = _Proposal(population.points, weights, np.array(population.scale_shares), rng)
     points = proposal.draw(size, rng)
     log_proposal, credit = proposal.log_density(points)
     log_weights = log_target(points) - log_proposal
     log_weights[np.isnan(log_weights)] = -np.inf
 
-    earned = credit @ _flatten(log_weights, points.shape[1])[0]
+    drawn = Population(points, log_weights, log_proposal=log_proposal)
+    earned = credit @ _flatten(drawn)[0]
     shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * earned
-    drawn = Population(points, log_weights, tuple(shares.tolist()))
+    drawn = replace(drawn, scale_shares=tuple(shares.tolist()))
     return drawn, Diagnostics(
         drawn.log_evidence,
         drawn.effective_size,
@@ -132,7 +135,7 @@ def _settled(effective_shares: list[float]) -> bool:
     if effective_shares and effective_shares[-1] >= _SETTLED:
         return True
     recent = effective_shares[-3:]
-    return len(recent) == 3 and min(recent) >= _LEAST_EFFECTIVE and recent[2] < 1.1 * recent[0]
+    return len(recent) == 3 and min(recent) >= _USABLE and recent[2] < 1.1 * recent[0]
 
 
 class _Proposal:
@@ -194,19 +197,29 @@ class _Proposal:
         return np.log(total) + log_heights.max() - 0.5 * d * np.log(2 * np.pi), density / total
 
 
-def _flatten(log_weights: Array, dimensions: int) -> tuple[Array, float]:
-    """The weights to the highest power, up to 1, that leaves enough of them effective."""
-    alive = np.count_nonzero(log_weights > -np.inf)
-    enough = max(_LEAST_EFFECTIVE * len(log_weights), 2 * smallest_cluster(dimensions))
-    enough = min(enough, alive / 2)
-    weights = _normalise(log_weights)
-    if _effective_size(weights) >= enough:
-        return weights, 1.0
-    low, high = -700.0, 0.0  # the log of the power
+def _flatten(population: Population) -> tuple[Array, float]:
+    """Weights for the highest power of the target, up to 1, that leaves enough draws effective."""
+    log_weights, (size, d) = population.log_weights, population.points.shape
+    enough = max(_KEPT * size, 2 * smallest_cluster(d))
+    enough = min(enough, np.count_nonzero(log_weights > -np.inf) / 2)
+
+    def fits(trial: Array) -> bool:
+        return _effective_size(_normalise(trial)) >= enough
+
+    if fits(log_weights):
+        return population.weights, 1.0
+    # Flattening the target alone, and not the proposal, restores a mode that was neglected.
+    if population.log_proposal is not None:
+        log_target = log_weights + population.log_proposal
+        span = np.ptp(np.sort(log_target)[-int(enough) :])  # the power is of the order of 1/span
+        for power in np.minimum(np.geomspace(30, 0.1, 25) / max(span, 1e-9), 1):
+            if fits(trial := power * log_target - population.log_proposal):
+                return _normalise(trial), float(power)
+    # Otherwise flatten the weights themselves, which always works: bisect the log of the power.
+    low, high = -700.0, 0.0
     for _ in range(15):
         middle = (low + high) / 2
-        fits = _effective_size(_normalise(np.exp(middle) * log_weights)) >= enough
-        low, high = (middle, high) if fits else (low, middle)
+        low, high = (middle, high) if fits(np.exp(middle) * log_weights) else (low, middle)
     return _normalise(np.exp(low) * log_weights), float(np.exp(low))
 
 
@@ -223,4 +236,5 @@ def _effective_size(weights: Array) -> float:
 def _resample(weights: Array, size: int, rng: np.random.Generator) -> NDArray[np.intp]:
     """Systematic resampling: ascending indices, each within one of its expected count."""
     ends = np.cumsum(weights)
-    return np.searchsorted(ends, (np.arange(1, size + 1) - rng.random()) / size * ends[-1])
+    marks: Array = (np.arange(1, size + 1) - rng.random()) / size * ends[-1]
+    return np.searchsorted(ends, marks)
