@@ -15,7 +15,9 @@ from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from nextshot.adapters.connection import BrokerAddress
 from nextshot.adapters.embedded_broker import local_address
+from nextshot.adapters.source import check_source
 from nextshot.adapters.text import read_text
+from nextshot.adapters.topics import overlap, stream_topic
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import ConfigError, InputError
 from nextshot.algorithms.validation import Table, parse, quote, suggest
@@ -26,7 +28,6 @@ if TYPE_CHECKING:
 PASSWORD_VARIABLE = "NEXTSHOT_BROKER_PASSWORD"
 # A stream's name is a level of a topic, and a file's name on any system.
 _STREAM_NAME = re.compile(r"\w[\w.-]{0,59}")
-_TOPIC_FILTER = re.compile(r"((\+|[^+#/]*)/)*(\+|#|[^+#/]*)")
 
 
 def _split_listen(text: str) -> tuple[str, int]:
@@ -113,7 +114,7 @@ class Config(Table):
     @model_validator(mode="after")
     def _usable_names(self) -> Self:
         seen: dict[str, str] = {}
-        for name, stream in self.streams.items():
+        for name in self.streams:
             if not _STREAM_NAME.fullmatch(name) or name == "status":
                 raise ValueError(
                     f"streams: {quote(name)} cannot name a stream; use up to 60 letters, digits, "
@@ -121,12 +122,26 @@ class Config(Table):
                 )
             if (other := seen.setdefault(name.casefold(), name)) != name:
                 raise ValueError(f"streams: {other!r} and {name!r} differ only in case; rename one")
-            topic = stream.source.topic if stream.source else "none"
-            if len(topic) > 1000 or not topic.isprintable() or not _TOPIC_FILTER.fullmatch(topic):
-                raise ValueError(
-                    f"streams.{name}.source.topic: {quote(topic)} is not an MQTT topic; "
-                    "+ and # must each fill a level, and # comes last"
-                )
+        return self
+
+    @model_validator(mode="after")
+    def _usable_sources(self) -> Self:
+        taken: list[str] = []
+        for name, stream in self.streams.items():
+            try:
+                check_source(stream)
+            except ConfigError as error:
+                raise ValueError(f"streams.{name}.{error}") from None
+            if stream.source is None or (topic := stream.source.topic) in taken:
+                continue
+            # A broker may deliver a message once for each subscription that it matches.
+            for other in (stream_topic(name, "design"), stream_topic(name, "measurement"), *taken):
+                if overlap(topic, other):
+                    raise ValueError(
+                        f"streams.{name}.source.topic: {quote(topic)} also matches {quote(other)}, "
+                        "so a message could count twice; make it narrower"
+                    )
+            taken.append(topic)
         return self
 
     def broker_address(self) -> BrokerAddress:

@@ -1,0 +1,125 @@
+"""Prometheus metrics. Events are counted as they happen; the rest is read at each scrape."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import get_args
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+    generate_latest,
+)
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from nextshot.algorithms.messages import Estimate, WarningCode
+
+OUTCOMES = ("accepted", "repeat", "conflict", "rejected", "retained", "shed")
+
+_SECONDS = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
+_GAUGES = {
+    "broker_connected": "1 while the daemon is connected to the broker.",
+    "ready": "1 while /readyz passes.",
+    "stream_ready": "1 while the stream's design is current.",
+    "stream_contested": "1 while another daemon serves the stream too.",
+    "journal_failing": "1 while the journal cannot be written or read.",
+    "backlog": "Entries received that are not yet in the belief.",
+    "skipped_measurements": "Measurements in the journal that the belief had to leave out.",
+    "last_measurement_age_seconds": "Time since the last measurement, or else since start-up.",
+    "paused": "1 while the stream is paused.",
+    "done": "1 once the stopping rule is met.",
+    "belief_measurements": "Measurements in the belief.",
+    "tracking": "1 while tracking, 0 while searching.",
+    "modes": "Separate answers that the data still allow.",
+    "outliers": "Readings set aside as junk since the last reset.",
+    "restarts": "Times the search began again since the last reset.",
+    "fit": "Recent squared residuals over their expectation: 1 is good.",
+    "effective_share": "Effective or accepted share of the last draws.",
+    "warning": "1 while the estimate carries this warning.",
+    "model_probability": "Posterior probability of a model.",
+    "model_log_evidence": "Natural log of a model's marginal likelihood.",
+    "parameter_mean": "Posterior mean of a parameter or derived quantity.",
+    "parameter_sd": "Posterior standard deviation of a parameter or derived quantity.",
+}
+
+Sample = tuple[str, dict[str, str], float]  # a key of _GAUGES, labels, value
+
+
+@dataclass(frozen=True)
+class StreamMeters:
+    """Where one stream counts its events."""
+
+    outcomes: dict[str, Counter]
+    model_errors: Counter
+    update: Histogram
+    round_trip: Histogram
+
+
+class Metrics(Collector):
+    """One daemon's registry. `samples` gives the gauges' values, and is called on any thread."""
+
+    def __init__(self, samples: Callable[[], Iterable[Sample]]) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._samples = samples
+        self._registry = registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        self.connections = Counter(
+            "nextshot_broker_connections", "Connections made to the broker.", registry=registry
+        )
+        self._outcomes = Counter(
+            "nextshot_measurements",
+            "Measurements received, by what became of them.",
+            ["stream", "outcome"],
+            registry=registry,
+        )
+        self._model_errors = Counter(
+            "nextshot_model_errors", "Exceptions from a model.", ["stream"], registry=registry
+        )
+        self._update, self._round_trip = (
+            Histogram(f"nextshot_{name}", text, ["stream"], buckets=_SECONDS, registry=registry)
+            for name, text in (
+                ("update_seconds", "Time to take one measurement into the belief."),
+                ("round_trip_seconds", "Time from a measurement's arrival to its design."),
+            )
+        )
+
+    def for_stream(self, name: str) -> StreamMeters:
+        return StreamMeters(
+            {outcome: self._outcomes.labels(name, outcome) for outcome in OUTCOMES},
+            self._model_errors.labels(name),
+            self._update.labels(name),
+            self._round_trip.labels(name),
+        )
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterable[GaugeMetricFamily]:
+        families = {
+            name: GaugeMetricFamily(f"nextshot_{name}", text) for name, text in _GAUGES.items()
+        }
+        for name, labels, value in self._samples():
+            families[name].add_sample(f"nextshot_{name}", labels, float(value))
+        return families.values()
+
+
+def estimate_samples(stream: str, estimate: Estimate) -> Iterator[Sample]:
+    labels, health = {"stream": stream}, estimate.health
+    yield "belief_measurements", labels, estimate.count
+    yield "tracking", labels, health.state == "tracking"
+    for name in ("modes", "outliers", "restarts", "fit", "effective_share"):
+        yield name, labels, getattr(health, name)
+    raised = {warning.code for warning in health.warnings}
+    for code in get_args(WarningCode):
+        yield "warning", {**labels, "code": code}, code in raised
+    for model_name, model in estimate.models.items():
+        of_model = {**labels, "model": model_name}
+        yield "model_probability", of_model, model.probability
+        yield "model_log_evidence", of_model, model.log_evidence
+        for name, summary in (model.derived | model.parameters).items():
+            yield "parameter_mean", {**of_model, "parameter": name}, summary.mean
+            yield "parameter_sd", {**of_model, "parameter": name}, summary.sd

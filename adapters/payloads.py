@@ -1,0 +1,70 @@
+"""Bytes from the broker become a measurement or a command, or are refused with a reason."""
+
+import codecs
+from typing import Annotated, Any, get_args
+
+from pydantic import Field
+from pydantic_core import from_json
+
+from nextshot.adapters.entries import Command
+from nextshot.algorithms.errors import InputError, MeasurementError
+from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.validation import Table, parse
+
+MAX_PAYLOAD_BYTES = 16 * 2**20
+
+
+class CommandMessage(Table):
+    """Numbered like a measurement, so that it too can be resent until it is acknowledged."""
+
+    command: Command
+    run: Annotated[str, Field(max_length=200)] | None = None
+    seq: Annotated[int, Field(ge=0, lt=2**63)] | None = None
+
+
+def check_size(payload: bytes) -> None:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise MeasurementError(
+            f"the payload has {len(payload):,} bytes, and the limit is {MAX_PAYLOAD_BYTES:,}; "
+            "send a long trace in parts"
+        )
+
+
+def parse_measurement(payload: bytes) -> Measurement:
+    data = _decode(payload)
+    if not isinstance(data, dict):
+        raise MeasurementError('the payload should be a JSON object, such as {"value": 1}')
+    return parse(Measurement, data, MeasurementError)
+
+
+def parse_command(payload: bytes) -> CommandMessage:
+    """From `{"command": "reset"}`, or the bare word."""
+    word = payload[:80].strip().decode("ascii", "replace")
+    if word in get_args(Command) or word.isalpha():
+        return parse(CommandMessage, {"command": word}, InputError)
+    return parse(CommandMessage, _decode(payload), InputError)
+
+
+def identify(payload: bytes) -> dict[str, str | int]:
+    """The `run` and `seq` of a refused payload, as far as they can be read."""
+    try:
+        data = _decode(payload)
+    except MeasurementError:
+        return {}
+    found: dict[str, str | int] = {}
+    if isinstance(data, dict):
+        if isinstance(run := data.get("run"), str) and len(run) <= 1000:
+            found["run"] = run
+        if isinstance(seq := data.get("seq"), int | float) and abs(seq) < 2**64 and seq % 1 == 0:
+            found["seq"] = int(seq)
+    return found
+
+
+def _decode(payload: bytes) -> Any:
+    check_size(payload)
+    try:
+        # This parser stops at 200 levels of nesting. It lets NaN through, for the schema to
+        # refuse by the field's name. C and LabVIEW strings may bring their closing zero along.
+        return from_json(payload.removeprefix(codecs.BOM_UTF8).rstrip(b"\0"), cache_strings="keys")
+    except ValueError as error:
+        raise MeasurementError(f"the payload is not JSON in UTF-8: {error}") from None

@@ -1,0 +1,23 @@
+"""The daemon's MQTT topics."""
+
+from itertools import zip_longest
+from typing import Literal
+
+ROOT = "nextshot"
+STATUS = f"{ROOT}/status"
+
+Kind = Literal["measurement", "command", "design", "estimate", "rejected"]
+
+
+def stream_topic(stream: str, kind: Kind) -> str:
+    return f"{ROOT}/{stream}/{kind}"
+
+
+def overlap(first: str, second: str) -> bool:
+    """Whether some topic matches both filters. A plain topic is a filter too."""
+    for one, other in zip_longest(first.split("/"), second.split("/")):
+        if "#" in (one, other):
+            return True
+        if None in (one, other) or (one != other and "+" not in (one, other)):
+            return False
+    return True

@@ -1,0 +1,12 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The TOML config.")]
+StreamName = Annotated[
+    str | None, typer.Option("--stream", help="Which stream, if the config has several.")
+]
+Timeout = Annotated[float, typer.Option(help="Seconds to wait for the daemon's answer.")]

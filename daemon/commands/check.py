@@ -1,0 +1,36 @@
+"""`nextshot check`."""
+
+from typing import Annotated
+
+import typer
+
+from nextshot.daemon.command_options import ConfigPath
+
+
+def main(
+    config: ConfigPath,
+    shards: Annotated[
+        int | None,
+        typer.Option(min=1, max=999, metavar="N", help="Show which of N shards gets each stream."),
+    ] = None,
+) -> None:
+    """Validate a config and compile its models, without connecting to anything."""
+    from nextshot.daemon.config import load_config
+    from nextshot.daemon.shards import shard_of
+
+    loaded = load_config(config)
+    lines = [
+        f"broker: {loaded.broker_address().url}{'' if loaded.broker else ' (embedded)'}",
+        f"http: {loaded.http.listen}",
+        f"state: {loaded.storage.dir}",
+    ]
+    for name, stream in loaded.streams.items():
+        first = loaded.estimator(name).ask().settings
+        facts = [f"{stream.noise} noise", f"models {', '.join(stream.models)}"]
+        if first:
+            facts.append("first design " + ", ".join(f"{k} = {v:g}" for k, v in first.items()))
+        if shards:
+            facts.append(f"shard {shard_of(name, shards)}/{shards}")
+        lines.append(f"stream {name}: {'; '.join(facts)}")
+    for line in (*lines, "The config is valid."):
+        print(line if line.isprintable() else ascii(line))

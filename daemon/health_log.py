@@ -1,0 +1,28 @@
+"""Logs how an estimate is doing, when that changes."""
+
+from nextshot.algorithms.messages import Design, Estimate
+from nextshot.daemon.logs import ThrottledLog
+
+
+class HealthLog:
+    def __init__(self, log: ThrottledLog) -> None:
+        self._log = log
+        self._summary: dict[str, object] = {}
+        self._warnings: set[str] = set()
+        self._stop: str | None = None
+
+    def update(self, estimate: Estimate, design: Design | None) -> None:
+        health, count = estimate.health, estimate.count
+        summary = health.model_dump(include={"state", "modes", "outliers", "restarts"})
+        summary["best_model"] = estimate.best_model
+        if summary != self._summary:
+            self._log("info", "health", count=count, fit=round(health.fit, 2), **summary)
+        warnings: dict[str, str] = {warning.code: warning.message for warning in health.warnings}
+        for code in sorted(warnings.keys() - self._warnings):
+            self._log("warning", "estimate in doubt", code=code, reason=warnings[code], count=count)
+        for code in sorted(self._warnings - warnings.keys()):
+            self._log("info", "doubt cleared", code=code, count=count)
+        stop = design.stop if design else None
+        if stop and not self._stop:
+            self._log("info", "done", reason=stop, count=count)
+        self._summary, self._warnings, self._stop = summary, set(warnings), stop

@@ -1,0 +1,197 @@
+"""The daemon's connection to the broker: it routes messages to streams, and always comes back."""
+
+import asyncio
+import contextlib
+import hashlib
+import random
+import secrets
+import socket
+import time
+from collections.abc import Awaitable, Callable
+
+import aiomqtt
+from prometheus_client import Counter
+
+from nextshot.adapters.connection import BrokerAddress
+from nextshot.adapters.mqtt import Client, explain
+from nextshot.adapters.topics import ROOT, STATUS, overlap, stream_topic
+from nextshot.algorithms.errors import InputError
+from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.presence import HEARTBEAT_SECONDS, Echoes, Rivals, Status
+from nextshot.daemon.stream import Stream
+
+_FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 0.1, 5.0
+_SILENCE_SECONDS = 60
+
+
+class Link:
+    """`locate` gives the broker's address before each attempt; `identity` names the session."""
+
+    def __init__(
+        self,
+        locate: Callable[[], Awaitable[BrokerAddress]],
+        status_topic: str,
+        connections: Counter,
+    ) -> None:
+        self._locate, self._status_topic, self._connections = locate, status_topic, connections
+        self._log = ThrottledLog()
+        self._offline = Status(online=False, daemon=secrets.token_hex(6), host=socket.gethostname())
+        self._streams: dict[str, Stream] = {}
+        self._routes: dict[str, Callable[[bytes, bool], None]] = {}
+        self._sources: dict[str, list[Stream]] = {}
+        self._client: Client | None = None
+        self._trouble = "not connected to the broker yet"
+        self._echoes, self.rivals = Echoes(()), Rivals(())
+        self._status_due = self._ever_received = False
+
+    @property
+    def connected(self) -> bool:
+        return self._client is not None
+
+    def problems(self) -> list[str]:
+        if not self.connected:
+            return [self._trouble]
+        found = [
+            f"{name}: another daemon, on {host!r}, serves this stream too; stop one of them"
+            for name, host in self.rivals.contested().items()
+        ]
+        if denied := self._echoes.overdue():
+            found.append(_denial(denied))
+        elif self._status_topic in self._echoes.awaited:
+            found.append("waiting for the broker to pass on a first message")
+        return found
+
+    def publish(self, topic: str, payload: str, retain: bool) -> None:
+        """Nothing is kept for later: streams publish afresh after each connection."""
+        if self._client is not None and (retain or not self._client.congested):
+            self._client.send(topic, payload, retain=retain)
+            self._echoes.sent(topic)
+
+    def announce(self) -> None:
+        """Publish the status soon, once for any number of calls."""
+        if not self._status_due:
+            self._status_due = True
+            asyncio.get_running_loop().call_later(0.02, self._send_status)
+
+    async def run(self, streams: dict[str, Stream], identity: str | None) -> None:
+        """Until cancelled. With an `identity`, the broker keeps a session while we are away."""
+        self._streams, self.rivals = streams, Rivals(streams)
+        for name, stream in streams.items():
+            self._routes[stream_topic(name, "measurement")] = stream.receive_measurement
+            self._routes[stream_topic(name, "command")] = stream.receive_command
+            if stream.config.source:
+                self._sources.setdefault(stream.config.source.topic, []).append(stream)
+        # A session keeps its subscriptions, and an old wildcard could deliver a message twice.
+        digest = hashlib.sha256(ascii((identity, sorted(self._sources))).encode()).hexdigest()
+        session = f"nextshot{digest[:15]}" if identity else None
+        delay = _FIRST_RETRY_SECONDS
+        while True:
+            started = time.monotonic()
+            try:
+                await self._connect(await self._locate(), session)
+            except InputError as error:
+                self._report(str(error))
+            stable = time.monotonic() - started > 2 * _LAST_RETRY_SECONDS
+            delay = _FIRST_RETRY_SECONDS if stable else min(1.5 * delay, _LAST_RETRY_SECONDS)
+            await asyncio.sleep(delay * random.uniform(0.5, 1))
+
+    async def _connect(self, address: BrokerAddress, session: str | None) -> None:
+        goodbye = self._offline.model_dump_json(exclude_defaults=True)
+        will = aiomqtt.Will(self._status_topic, goodbye, qos=1, retain=True)
+        try:
+            async with Client(address, self._receive, session=session, will=will) as client:
+                try:
+                    await self._subscribe(client)
+                    self._log("info", "connected", broker=address.url)
+                    await self._attend(client)
+                finally:
+                    self._client = None
+                    client.send(self._status_topic, goodbye, retain=True)
+        except aiomqtt.MqttError as error:
+            self._report(explain(error, address))
+
+    async def _subscribe(self, client: Client) -> None:
+        designs = [stream_topic(name, "design") for name in self._streams]
+        wanted = [(topic, 1) for topic in (*self._routes, *self._sources)]
+        wanted += [(topic, 0) for topic in (f"{STATUS}/#", *designs)]
+        codes = await client.subscribe(wanted)
+        refused = [
+            topic
+            for (topic, _), code in zip(wanted, codes, strict=False)
+            if getattr(code, "is_failure", False)
+        ]
+        if refused:
+            raise InputError(_denial(refused))
+        self._client, self._echoes = client, Echoes([self._status_topic, *designs])
+        self._trouble = "the connection to the broker was lost"
+        self._connections.inc()
+
+    async def _attend(self, client: Client) -> None:
+        for stream in self._streams.values():
+            stream.republish()
+        since, reported = time.monotonic(), False
+        while True:
+            self._send_status()
+            await client.stay(HEARTBEAT_SECONDS + 0.1)
+            denied = self._echoes.overdue()
+            if denied and not reported:
+                self._log("error", "access denied", reason=_denial(denied))
+            reported = bool(denied)
+            for name, stream in self._streams.items():
+                if stream_topic(name, "design") in denied:
+                    stream.republish()  # to notice when the ACL is mended
+            if not self._ever_received and time.monotonic() - since > _SILENCE_SECONDS:
+                self._ever_received = True
+                self._log(
+                    "warning",
+                    "nothing received",
+                    reason="if an instrument is publishing, check its topic, and that the broker's "
+                    "ACL lets it write and this daemon read there",
+                )
+
+    def _send_status(self) -> None:
+        self._status_due = False
+        states = {name: stream.state for name, stream in self._streams.items()}
+        update = {"online": True, "time": time.time(), "streams": states}
+        self.publish(
+            self._status_topic, self._offline.model_copy(update=update).model_dump_json(), True
+        )
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if route := self._routes.get(topic):
+            self._ever_received = True
+            route(payload, retained)
+        elif not topic.startswith(f"{ROOT}/"):
+            for wanted, streams in self._sources.items():
+                for stream in streams if overlap(wanted, topic) else ():
+                    self._ever_received = True
+                    stream.receive_measurement(payload, retained, foreign=True)
+        elif not retained:  # a retained status or design may be that of a daemon long gone
+            first = self._echoes.heard(topic)
+            if overlap(f"{STATUS}/#", topic):
+                self._hear_status(topic, payload)
+            elif first and self._client is not None:
+                self._client.leave(topic)
+
+    def _hear_status(self, topic: str, payload: bytes) -> None:
+        with contextlib.suppress(ValueError):
+            status = Status.model_validate_json(payload)
+            if status.daemon == self._offline.daemon:
+                return
+            if shared := self.rivals.hear(status):
+                self._log("error", "another daemon serves this", streams=shared, host=status.host)
+            if shared or (topic == self._status_topic and not status.online):
+                self.announce()
+
+    def _report(self, trouble: str) -> None:
+        if trouble != self._trouble:
+            self._log("error", "broker unavailable", reason=trouble)
+        self._trouble = trouble
+
+
+def _denial(topics: list[str]) -> str:
+    more = f" and {len(topics) - 3} more" if len(topics) > 3 else ""
+    return (
+        f"the broker passes on nothing on {', '.join(topics[:3])}{more}; "
+        f"its ACL must let this user read and write {ROOT}/#"
+    )

@@ -1,0 +1,227 @@
+"""The daemon as a whole: state, HTTP, broker and streams, started and stopped in order."""
+
+import asyncio
+import contextlib
+import threading
+import time
+from collections.abc import Iterable, Iterator
+
+from threadpoolctl import threadpool_limits
+
+from nextshot.adapters.connection import BrokerAddress
+from nextshot.adapters.embedded_broker import EmbeddedBroker
+from nextshot.adapters.http import monitoring_routes, serve_http
+from nextshot.adapters.journal import Journal
+from nextshot.adapters.metrics import Metrics, Sample
+from nextshot.adapters.state_folder import StorageError, hold_lock, journal_path
+from nextshot.adapters.topics import STATUS
+from nextshot.algorithms.errors import InputError
+from nextshot.daemon.config import Config
+from nextshot.daemon.link import Link
+from nextshot.daemon.logs import Level, ThrottledLog, configure_logs
+from nextshot.daemon.shards import Shard
+from nextshot.daemon.stream import Stream
+
+_STOP_SECONDS = 4.0
+_RETRY_SECONDS = 1.0
+
+
+class Service:
+    """`streams` holds each served Stream by name; it is empty while the state cannot be opened."""
+
+    def __init__(self, config: Config, shard: Shard | None = None) -> None:
+        if shard is not None and config.broker is None:
+            raise InputError("--shard needs a broker that all the shards share; set [broker] url")
+        self._config, self._shard = config, shard
+        served = [name for name in config.streams if shard is None or shard.serves(name)]
+        self._priors = {name: config.estimator(name) for name in served}
+        self.broker: BrokerAddress = config.broker_address()
+        self.http_url = ""
+        self.streams: dict[str, Stream] = {}
+        self._log = ThrottledLog()
+        self._metrics = Metrics(self._samples)
+        self._embedded = None if config.broker else EmbeddedBroker(*config.embedded.host_and_port)
+        status_topic = f"{STATUS}/{shard.name}" if shard else STATUS
+        self._link = Link(self._locate_broker, status_topic, self._metrics.connections)
+        self._storage_trouble: str | None = None
+        self._started, self._ended = threading.Event(), threading.Event()
+        self._stopping = False
+        self._failure: BaseException | None = None
+
+    def problems(self) -> list[str]:
+        """Why a measurement would not be answered now. `/readyz` shows these."""
+        if self._storage_trouble:
+            return [self._storage_trouble]
+        of_streams = [problem for each in self.streams.values() for problem in each.problems()]
+        return self._dead_threads() + self._link.problems() + of_streams
+
+    def wait(self, seconds: float) -> bool:
+        """Whether the service has ended by itself within that time."""
+        return self._ended.wait(seconds)
+
+    def _run(self) -> None:
+        try:
+            # aiomqtt needs a selector loop, which is not the default on Windows.
+            with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+                runner.run(self._serve())
+        except BaseException as error:
+            self._failure = error
+        finally:
+            self._ended.set()
+            self._started.set()
+
+    async def _serve(self) -> None:
+        async with contextlib.AsyncExitStack() as stack:
+            # The state comes first: to a second daemon, the ports in use are only a symptom.
+            identity = self._try_state(stack)
+            routes = monitoring_routes(self._metrics.render, self._dead_threads, self.problems)
+            server = serve_http(*self._config.http.host_and_port, routes)
+            self.http_url = await stack.enter_async_context(server)
+            if self._embedded is not None:
+                self.broker = stack.enter_context(self._embedded).address
+            self._log(
+                "info",
+                "started",
+                broker=self.broker.url + (" (embedded)" if self._embedded else ""),
+                http=self.http_url,
+                state=str(self._config.storage.dir),
+                streams=list(self._priors),
+            )
+            self._started.set()
+            while identity is None and not self._stopping:
+                await asyncio.sleep(_RETRY_SECONDS)
+                identity = self._try_state(stack)
+            if identity is not None:
+                await self._serve_streams(identity)
+        self._log("info", "stopped")
+
+    async def _serve_streams(self, identity: str) -> None:
+        streams = self.streams.values()
+        workers, recorders = [each.worker for each in streams], [each.recorder for each in streams]
+        for thread in self._threads():
+            thread.start()
+        # The embedded broker ends with the daemon, so there is no absence for a session to bridge.
+        link = asyncio.create_task(
+            self._link.run(self.streams, None if self._embedded else identity)
+        )
+        while not self._stopping and not link.done():
+            await asyncio.wait([link], timeout=0.1)
+        for worker in workers:
+            worker.stop()
+        await _join(worker.thread for worker in workers)
+        link.cancel()
+        await asyncio.wait([link])
+        for recorder in recorders:
+            recorder.stop()
+        await _join(recorder.thread for recorder in recorders)
+        if lost := sum(recorder.waiting for recorder in recorders):
+            self._log("error", "measurement shed", count=lost, reason="not written before the stop")
+        if not link.cancelled():
+            link.result()
+
+    def _try_state(self, stack: contextlib.AsyncExitStack) -> str | None:
+        """Lock and open every journal. Returns this state's identity, or None if the disk fails."""
+        folder = self._config.storage.dir
+        name = f"shard {self._shard.name}" if self._shard else "all streams"
+        try:
+            with contextlib.ExitStack() as attempt:
+                identity = attempt.enter_context(hold_lock(folder, name))
+                streams = {each: self._open_stream(each, attempt) for each in self._priors}
+                stack.enter_context(attempt.pop_all())
+        except StorageError as error:
+            if str(error) != self._storage_trouble:
+                self._log("error", "journal failing", reason=str(error))
+            self._storage_trouble = str(error)
+            return None
+        self.streams, self._storage_trouble = streams, None
+        return f"{identity} {folder}"
+
+    def _open_stream(self, name: str, stack: contextlib.ExitStack) -> Stream:
+        storage, prior = self._config.storage, self._priors[name]
+        stack.enter_context(hold_lock(storage.dir, f"{name}.lock"))
+        path = journal_path(storage.dir, name)
+        journal = Journal(path, prior.seed, replace_seed=prior.config.seed is not None)
+        stack.callback(journal.close)
+        return Stream(
+            name,
+            prior,
+            journal,
+            keep_days=storage.keep_days,
+            meters=self._metrics.for_stream(name),
+            publish=self._link.publish,
+            state_changed=self._link.announce,
+        )
+
+    async def _locate_broker(self) -> BrokerAddress:
+        """Afresh for each attempt: a password may have been changed, or our own broker killed."""
+        if self._embedded is None:
+            return await asyncio.to_thread(self._config.broker_address)
+        if self._embedded.pid is None:
+            self._embedded.start()
+        return self._embedded.address
+
+    def _threads(self) -> list[threading.Thread]:
+        streams = self.streams.values()
+        return [part.thread for each in streams for part in (each.worker, each.recorder)]
+
+    def _dead_threads(self) -> list[str]:
+        dead = [each for each in self._threads() if each.ident and not each.is_alive()]
+        return [f"a {thread.name} thread has ended" for thread in dead]
+
+    def _samples(self) -> Iterator[Sample]:
+        yield "broker_connected", {}, self._link.connected
+        yield "ready", {}, not self.problems()
+        contested = self._link.rivals.contested()
+        for name in self._priors:
+            yield "stream_contested", {"stream": name}, name in contested
+            if stream := self.streams.get(name):
+                yield from stream.samples()
+            else:
+                yield "journal_failing", {"stream": name}, True
+
+
+@contextlib.contextmanager
+def running(
+    config: Config, shard: Shard | None = None, log_level: Level = "warning"
+) -> Iterator[Service]:
+    """Run the daemon on a thread of this process, for the length of a `with` block.
+
+    A mistake in the config, a state that is in use or a port that is taken raises InputError.
+    Port 0 in `[http] listen` or `[embedded] listen` takes a free port:
+
+        config = Config.model_validate({
+            "streams": {"q0": table},
+            "embedded": {"listen": "127.0.0.1:0"},
+            "http": {"listen": "127.0.0.1:0"},
+            "storage": {"dir": folder},
+        })
+        with running(config) as service:
+            service.broker.url, service.http_url, service.streams["q0"].estimate
+
+    The ports are open when the block starts. `service.problems()` is empty once the streams have
+    recovered and the broker is connected.
+    """
+    configure_logs(log_level)
+    service = Service(config, shard)
+    thread = threading.Thread(target=service._run, name="service", daemon=True)
+    # The matrices are small: more BLAS threads only fight the streams for the cores.
+    with threadpool_limits(1):
+        thread.start()
+        try:
+            service._started.wait()
+            if service._failure is None:
+                yield service
+        finally:
+            service._stopping = True
+            thread.join()
+    if service._failure is not None:
+        raise service._failure
+
+
+async def _join(threads: Iterable[threading.Thread]) -> None:
+    """A model that crawls is left behind: what it has not finished is in the journal."""
+    deadline = time.monotonic() + _STOP_SECONDS
+    for thread in threads:
+        while thread.is_alive() and time.monotonic() < deadline:
+            await asyncio.sleep(0.005)
+    await asyncio.sleep(0)  # for what the threads have last handed to the event loop
