@@ -205,7 +205,7 @@ SINGLE: dict[str, Builtin] = {
         "(1 + v*cos(repeats*phi - theta))/2",
         {
             "repeats": Part(
-                "applications of the gate", '{ min = 1, max = 1000, step = 1, scale = "log" }'
+                "applications of the gate", "{ values = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512] }"
             ),
             "theta": Part("phase of the readout", '{ min = -3.1416, max = 3.1416, unit = "rad" }'),
         },
