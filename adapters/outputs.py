@@ -25,3 +25,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     finally:
         if not is_stream and draft.is_file():
             draft.unlink()
+
+
+def refuse_overwriting(inputs: list[Path], outputs: list[Path]) -> None:
+    for index, output in enumerate(outputs):
+        if any(output.resolve() == other.resolve() for other in inputs + outputs[:index]):
+            raise InputError(f"writing {output} would overwrite a file in use; choose another name")

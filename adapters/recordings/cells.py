@@ -69,7 +69,8 @@ def likeliest_delimiter(text: str) -> str | None:
     if best is None or not covered[best]:
         return SPACES if spaces else None
     # Spaces also part the words of a note, so they win only by explaining the commas: "1,5 2,5".
-    decimal_commas = any("," in word and is_number(word) for word in text.split())
+    words = text.split()
+    decimal_commas = len(words) > 1 and any("," in word and is_number(word) for word in words)
     return SPACES if best == "," and decimal_commas and spaces > covered[best] else best
 
 

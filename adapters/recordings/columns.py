@@ -62,7 +62,7 @@ class Columns:
     def measurement(self, numbers: Mapping[str, float]) -> Measurement:
         fields = dict(numbers)
         settings = {name: fields.pop(name) for name in self.settings}
-        values = {name: fields.pop(name) for name in self.channels if name in fields}
+        values = {name: fields.pop(name) for name in self.channels}
         value = values[SINGLE_CHANNEL] if self.channels == (SINGLE_CHANNEL,) else values
         return parse(
             Measurement, {"settings": settings, "value": value, **fields}, MeasurementError
@@ -88,7 +88,7 @@ def find_name(name: str, header: Sequence[str]) -> list[int]:
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"\w+", lambda word: word[0].lower(), name, count=1)
+    return re.sub(r"^[^(\[]+", lambda words: words[0].lower(), name)
 
 
 def _only(key: str, found: list[int]) -> int:

@@ -14,13 +14,14 @@ from nextshot.adapters.recordings.cells import is_comment, likeliest_delimiter, 
 from nextshot.adapters.recordings.columns import Columns, find_name, normalised
 from nextshot.adapters.recordings.header import align, cuts, holds_all
 from nextshot.adapters.recordings.lines import Line
-from nextshot.adapters.recordings.numbers import is_datum, is_word
+from nextshot.adapters.recordings.numbers import is_datum, is_number, is_word
 from nextshot.adapters.recordings.shape import Shape
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.validation import quote, suggest
 
 STARTS_WITH_NUMBER = re.compile(r'[\s,;"]*[+-]?\.?[0-9]')
 _SOLID_RUN = 3  # fewer lines of numbers than this, with text after them, may be preamble
+_HEADER_REACH = 5
 _MAX_HEADERS_TRIED = 10
 _MAX_LISTED = 30
 
@@ -58,9 +59,13 @@ def describe_columns(layout: Layout) -> str:
 def _by_name(lines: Sequence[Line], known: list[str]) -> Layout | None:
     for index in _naming(lines, known):
         shape = Shape.commonest(_first_table(lines[index + 1 :]))
+        if shape and not align(lines[index].text, shape, known):
+            shape = shape.as_one_column()
         if not shape or not align(lines[index].text, shape, known):
             continue
-        first = next(i for i in range(index + 1, len(lines)) if _is_row(lines[i], shape))
+        first = next((i for i in range(index + 1, len(lines)) if _is_row(lines[i], shape)), None)
+        if first is None:
+            continue
         # A preamble may mention the names too: take the last line, preferring a plain one.
         headers = [
             (not is_comment(lines[i].text), i, names)
@@ -116,29 +121,27 @@ def _starting(lines: Sequence[Line], shape: Shape, earliest: int) -> Layout:
     runs = _runs(lines, shape, earliest)
     solid = min(_SOLID_RUN, max(map(len, runs)))
     start = next(run[0] for run in runs if len(run) >= solid)
-    header = None
-    for index in reversed(range(start)):
-        if shape.is_heading(names := align(lines[index].text, shape, []) or []):
-            header = index, names
+    above = [i for i in range(start) if lines[i].text.strip()]
+    header, names = None, []
+    for index in reversed(above[-_HEADER_REACH:]):
+        if shape.is_heading(found := align(lines[index].text, shape, []) or []):
+            header, names = index, found
             break
-    # Rows between a plain header and the solid run are data with a damaged row among them.
-    if header and header[0] >= earliest and not is_comment(lines[header[0]].text):
-        below = (i for i in range(header[0] + 1, start) if lines[i].text.strip())
-        if (first := next(below, None)) is not None and _is_row(lines[first], shape):
-            start = first
-    doubtful = [line for line in lines[earliest:start] if _starts_like_row(line, shape)]
-    if header and _is_remote(lines[header[0] + 1 : start]):
-        header = None
-    if header is None:
-        return Layout(shape, None, [], start, doubtful)
+    beneath = [i for i in above if header is not None and i > header]
+    if beneath and not is_comment(lines[header or 0].text) and _is_row(lines[beneath[0]], shape):
+        start = max(beneath[0], earliest)  # the first rows were cut off by a damaged one
+    near = beneath if header is not None else above[-1:]
     doubtful = [
-        line for line in doubtful if line.number > lines[header[0]].number or _is_row(line, shape)
+        lines[i]
+        for i in range(earliest, start)
+        if _starts_like_row(lines[i], shape) or (i in near and _may_be_damaged_row(lines[i], shape))
     ]
-    return Layout(shape, lines[header[0]], header[1], start, doubtful)
+    return Layout(shape, None if header is None else lines[header], names, start, doubtful)
 
 
-def _is_remote(between: Sequence[Line]) -> bool:
-    return sum(bool(line.text.strip()) for line in between) > _SOLID_RUN
+def _may_be_damaged_row(line: Line, shape: Shape) -> bool:
+    cells = split_row(line.text, shape.delimiter)
+    return len(cells) == shape.width and any(map(is_datum, cells))
 
 
 def _runs(lines: Sequence[Line], shape: Shape, earliest: int) -> list[list[int]]:
@@ -170,7 +173,8 @@ def _refuse_lone_decimal_commas(lines: Sequence[Line], columns: Columns, layout:
     if (
         list(columns.required.values()) == [1]
         and layout.header is None
-        and all(re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", row.text) for row in rows)
+        and layout.shape.as_one_column()
+        and all(is_number(row.text.strip()) for row in rows)
     ):
         raise InputError(
             f"line {rows[0].number}: {quote(rows[0].text)} is either two columns or one with a "

@@ -83,7 +83,8 @@ def _decode(plain: _Peeked) -> Iterator[Line]:
     encoding = detect_encoding(plain.start)
     kind = next((kind for mark, kind in _NOT_TEXT.items() if plain.start.startswith(mark)), None)
     # Zeros at the very end are what a power cut leaves in a text file.
-    if kind or (encoding == "utf-8" and b"\0" in plain.start[:256].rstrip(b"\0")):
+    start = plain.start[:512].rstrip(b"\0")
+    if kind or (encoding == "utf-8" and sum(byte < 9 for byte in start) > 2 + len(start) / 100):
         raise InputError(f"this is {kind or 'a binary file'}, not text; save the table as CSV")
     stream = io.TextIOWrapper(io.BufferedReader(plain), encoding, FALLBACK)
     for number, text in enumerate(iter(lambda: stream.readline(MAX_LINE_LENGTH), ""), 1):

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
+
+from nextshot.adapters.recordings.dates import timestamp
 
 _EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"  # Fortran writes D
 _GAPS = " \u00a0\u202f\u2009'’"
@@ -22,8 +23,6 @@ _TO_PYTHON = {
 _DOUBTFUL = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _MISSING = re.compile(r"|-+|\?|[+-]?(nan|inf|infinity|1\.#\w+)|#?n/?a|null|none", re.IGNORECASE)
 _OVERLOADS = (9.9e37, 9.91e37)  # SCPI's codes for infinity and for "not a number"
-DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-CLOCK = re.compile(r"[0-9]{2}:[0-9]{2}(:[0-9]{2}([.,][0-9]+)?)?(Z|[+-][0-9:]+)?")
 
 
 def marks(cell: str) -> list[str]:
@@ -44,7 +43,7 @@ def is_missing(cell: str) -> bool:
 
 def is_datum(cell: str) -> bool:
     """Whether `cell` is a number or an ISO date."""
-    return is_number(cell) or _timestamp(cell) is not None
+    return is_number(cell) or timestamp(cell) is not None
 
 
 def is_word(cell: str) -> bool:
@@ -67,7 +66,7 @@ def to_number(cell: str, mark: str | None) -> float | None:
 
 def to_seconds(cell: str, mark: str | None) -> float | None:
     """A number of seconds, or an ISO date as seconds since 1970 (UTC if it names no zone)."""
-    if (seconds := _timestamp(cell)) is not None:
+    if (seconds := timestamp(cell)) is not None:
         return seconds
     if is_word(cell):
         raise ValueError("is neither seconds nor an ISO date such as 2025-01-31T14:05:00")
@@ -97,13 +96,3 @@ def decimal_mark(column: Sequence[str], table: Sequence[str], delimiter: str) ->
 
 def _proven(cells: Sequence[str]) -> set[str]:
     return {possible[0] for possible in map(marks, cells) if len(possible) == 1}
-
-
-def _timestamp(cell: str) -> float | None:
-    if not DATE.match(cell):
-        return None
-    try:
-        moment = datetime.fromisoformat(cell.removesuffix(" UTC"))
-    except ValueError:
-        return None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

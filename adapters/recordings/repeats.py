@@ -19,7 +19,7 @@ def without_repeats(records: Iterable[Record], skips: Skips) -> Iterator[Record]
             if measurement is None or measurement.seq is None:
                 yield record
                 continue
-            name = json.dumps([measurement.run, measurement.seq])
+            name = json.dumps([measurement.run or "", measurement.seq])
             content = json.dumps(measurement.model_dump(exclude_none=True), sort_keys=True)
             digest = hashlib.blake2b(content.encode(), digest_size=8).digest()
             known = database.execute("SELECT digest FROM seen WHERE id = ?", (name,)).fetchone()

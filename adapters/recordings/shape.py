@@ -6,9 +6,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from nextshot.adapters.recordings.cells import SPACES, likeliest_delimiter, split_row
+from nextshot.adapters.recordings.cells import SPACES, likeliest_delimiter, split, split_row
+from nextshot.adapters.recordings.dates import CLOCK, DATE
 from nextshot.adapters.recordings.lines import Line
-from nextshot.adapters.recordings.numbers import CLOCK, DATE, is_datum, is_missing, is_word
+from nextshot.adapters.recordings.numbers import is_datum, is_missing, is_number, is_word
 
 # The vote of a line such as "Gain, 5", so that a long preamble cannot outvote a short table.
 _LABELLED_WEIGHT = 0.01
@@ -19,12 +20,13 @@ _REPEATED_LABEL = 5
 class Shape:
     delimiter: str
     example: list[str]  # a row of the commonest kind
+    span: int  # its cells, counting empty ones at the end
 
     @classmethod
     def commonest(cls, lines: Sequence[Line]) -> "Shape | None":
         """The delimiter and pattern of numbers that most lines have; None if none has a number."""
         rows = [
-            cls(delimiter, split_row(line.text, delimiter))
+            cls(delimiter, split_row(line.text, delimiter), len(split(line.text, delimiter)))
             for line in lines
             if (delimiter := likeliest_delimiter(line.text))
         ]
@@ -44,6 +46,13 @@ class Shape:
     def width(self) -> int:
         return len(self.example)
 
+    def as_one_column(self) -> "Shape | None":
+        """The other way to read rows like 1,5: as one number with a decimal comma."""
+        whole = ",".join(self.example)
+        if self.delimiter == "," and self.span == 2 and is_number(whole) and "." not in whole:
+            return Shape(SPACES, [whole], 1)
+        return None
+
     @property
     def clocks(self) -> list[int]:
         """The cells that hold the time of day of the date before them."""
@@ -54,7 +63,7 @@ class Shape:
         """Why a row's cells may not be in their usual columns, `named` of which have a header."""
         if 0 not in wanted and is_datum(self.example[0]) and is_word(cells[0]):
             return "it starts with text where the other rows have a number"
-        extra = cells[max(self.width, named) :]
+        extra = cells[max(self.span, named) :]
         if self.delimiter == SPACES:
             # Spaces leave no trace of an empty cell, so those after it have moved left.
             numbers = max(i for i, cell in enumerate(self.example) if is_datum(cell)) + 1
@@ -67,7 +76,7 @@ class Shape:
 
     def is_typical(self, cells: list[str]) -> bool:
         """Whether a line is as wide as a row, and no wider but for notes."""
-        extra = cells[self.width :]
+        extra = cells[self.span :]
         needed = [i for i, cell in enumerate(self.example) if is_datum(cell)]
         return len(cells) > needed[-1] and not (extra and all(map(is_datum, extra)))
 

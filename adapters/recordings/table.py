@@ -1,7 +1,7 @@
 """Reads a delimited table row by row, once its first lines have shown its layout."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, pairwise
+from itertools import chain
 
 from nextshot.adapters.entries import Entry
 from nextshot.adapters.recordings.cells import (
@@ -14,14 +14,14 @@ from nextshot.adapters.recordings.cells import (
     uncomment,
 )
 from nextshot.adapters.recordings.columns import Columns
+from nextshot.adapters.recordings.dates import require_seconds, whole_date
 from nextshot.adapters.recordings.header import align
 from nextshot.adapters.recordings.layout import STARTS_WITH_NUMBER, describe_columns, find_layout
 from nextshot.adapters.recordings.lines import Line
 from nextshot.adapters.recordings.numbers import (
-    CLOCK,
-    DATE,
     decimal_mark,
     is_datum,
+    is_number,
     to_number,
     to_seconds,
 )
@@ -87,7 +87,7 @@ class _Table:
         self.layout = find_layout(sample, columns)
         self.shape = self.layout.shape
         self._columns = columns
-        self._preamble = {self._names(line) for line in sample[: self.layout.start]}
+        self._preamble = {self._words(line) for line in sample[: self.layout.start]}
         self._locate(self.layout.names)
         rows = [split_row(line.text, self.shape.delimiter) for line in sample[self.layout.start :]]
         widest = max(map(len, [*rows, self.layout.names]))
@@ -99,6 +99,9 @@ class _Table:
             own = [row[index] for row in rows if index < len(row)]
             try:
                 self._marks[key] = decimal_mark(own, everything, self.shape.delimiter)
+                times = [to_number(cell, self._marks[key]) for cell in own if is_number(cell)]
+                if columns.is_clock(key) and times:
+                    require_seconds(self._name(key), [time for time in times if time is not None])
             except ValueError as error:
                 raise InputError(f"{self._label(key)}: {error}") from None
 
@@ -110,7 +113,7 @@ class _Table:
             is_clock = self._columns.is_clock(key)
             try:
                 if is_clock:
-                    number = to_seconds(_whole_date(cells, index) or cell, self._marks.get(key))
+                    number = to_seconds(whole_date(cells, index) or cell, self._marks.get(key))
                 else:
                     number = to_number(cell, self._marks.get(key))
             except ValueError as error:
@@ -121,8 +124,6 @@ class _Table:
                 empty.append(key)
         if objection := self.shape.objection(cells, self._positions.values(), len(self._header)):
             raise ValueError(objection)
-        if any(channel in numbers for channel in self._columns.channels):
-            empty = [key for key in empty if key not in self._columns.channels]
         if empty:
             raise _EmptyCellError(f"{self._label(empty[0])} has no number")
         return numbers
@@ -132,13 +133,13 @@ class _Table:
         if not self._is_like_header(line):
             return False
         if not self._columns.names:
-            return self._names(line) in self._preamble
+            return self._words(line) in self._preamble
         if names := align(line.text, self.shape, self._columns.names):
             self._locate(names)
-        return bool(names) or self._names(line) in self._preamble
+        return bool(names) or self._words(line) in self._preamble
 
     def is_foreign_heading(self, line: Line) -> bool:
-        names = list(self._names(line))
+        names = list(self._words(line))
         if not self._is_like_header(line) or len(names) < 2:
             return False
         # Any remark of the right number of words would pass for a heading between spaces.
@@ -152,7 +153,7 @@ class _Table:
         header = self.layout.header
         return header is not None and is_comment(header.text) >= is_comment(line.text)
 
-    def _names(self, line: Line) -> tuple[str, ...]:
+    def _words(self, line: Line) -> tuple[str, ...]:
         return tuple(trimmed(split(uncomment(line.text), self.shape.delimiter)))
 
     def _locate(self, header: list[str]) -> None:
@@ -161,18 +162,12 @@ class _Table:
         except ValueError as error:
             raise self._refusal(str(error)) from None
 
-    def _label(self, key: str) -> str:
+    def _name(self, key: str) -> str:
         index = self._positions[key]
-        name = self._header[index] if index < len(self._header) else ""
-        return f"column {quote(name) if name else index + 1}"
+        return self._header[index] if index < len(self._header) else ""
+
+    def _label(self, key: str) -> str:
+        return f"column {quote(name) if (name := self._name(key)) else self._positions[key] + 1}"
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"{cause}; {describe_columns(self.layout)}")
-
-
-def _whole_date(cells: list[str], index: int) -> str | None:
-    """A date and its time of day, if they are in neighbouring cells and one is at `index`."""
-    for date, clock in pairwise(cells[max(index - 1, 0) : index + 2]):
-        if DATE.fullmatch(date) and CLOCK.fullmatch(clock):
-            return f"{date}T{clock}"
-    return None

@@ -7,8 +7,6 @@ from typing import Annotated
 
 import typer
 
-from nextshot.algorithms.errors import InputError
-
 
 def main(
     config: Annotated[Path, typer.Argument(help="The config file.")],
@@ -23,14 +21,14 @@ def main(
     """Run a recording through the estimator, with no broker."""
     from threadpoolctl import threadpool_limits
 
-    from nextshot.adapters.outputs import replacing
+    from nextshot.adapters.outputs import refuse_overwriting, replacing
     from nextshot.adapters.recordings.trace import TraceWriter
     from nextshot.adapters.report import print_estimate, printable
     from nextshot.daemon.config import load_config
     from nextshot.daemon.playback import Playback, progress_bar
     from nextshot.daemon.replay import Watcher, replay
 
-    _refuse_overwriting([config, file], [path for path in (plot, trace) if path])
+    refuse_overwriting([config, file], [path for path in (plot, trace) if path])
     loaded = load_config(config)
     name, stream_config = loaded.pick(stream)
     playback = Playback(file, name, loaded.estimator(name))
@@ -56,9 +54,3 @@ def main(
         print(estimator.estimate().model_dump_json(exclude_none=True))
     else:
         print_estimate(estimator.estimate(), stream_config)
-
-
-def _refuse_overwriting(inputs: list[Path], outputs: list[Path]) -> None:
-    for index, output in enumerate(outputs):
-        if any(output.resolve() == other.resolve() for other in inputs + outputs[:index]):
-            raise InputError(f"{output} is given twice, and would be overwritten; use another name")

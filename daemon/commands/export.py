@@ -1,0 +1,50 @@
+"""`nextshot export`"""
+
+import sys
+from contextlib import nullcontext
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+class Format(StrEnum):
+    JSONL = "jsonl"
+    CSV = "csv"
+
+
+def main(
+    config: Annotated[Path, typer.Argument(help="The config file.")],
+    stream: Annotated[str | None, typer.Option(help="Which stream, if there are several.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A file, in place of standard output.")
+    ] = None,
+    kind: Annotated[
+        Format | None, typer.Option("--format", help="By default jsonl, or csv for a .csv file.")
+    ] = None,
+) -> None:
+    """Write out a stream's journal. The daemon may be running."""
+    from nextshot.adapters.outputs import refuse_overwriting, replacing
+    from nextshot.adapters.state_folder import journal_path
+    from nextshot.daemon.config import load_config
+    from nextshot.daemon.export import export_lines, is_pruned
+
+    loaded = load_config(config)
+    name, _ = loaded.pick(stream)
+    state = loaded.storage.dir
+    if output:
+        refuse_overwriting(
+            [config, *(journal_path(state, each) for each in loaded.streams)], [output]
+        )
+    named_csv = output is not None and output.suffix.lower() == ".csv"
+    lines = export_lines(state, name, kind is Format.CSV if kind else named_csv)
+    with replacing(output) if output else nullcontext(sys.stdout.buffer) as file:
+        file.writelines(line.encode() for line in lines)
+        file.flush()
+    if is_pruned(state, name):
+        print(
+            "warning: [storage] keep_days has deleted older measurements, so a replay of this "
+            "export may differ from the live result",
+            file=sys.stderr,
+        )
