@@ -1,6 +1,7 @@
 """A Gaussian held as its mean and Cholesky factor, so that it cannot stop being positive definite."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -38,6 +39,14 @@ class Gaussian(NamedTuple):
         centred = (points - mean[:, None]) * np.sqrt(weights)
         rounding = np.diag(1e-16 * np.abs(mean) + 1e-100)
         return cls(mean, _triangle(np.hstack([centred, rounding])))
+
+    @classmethod
+    def blend(cls, parts: Sequence["Gaussian"], shares: Array) -> Self:
+        """The Gaussian with the moments of a mixture."""
+        means = np.array([part.mean for part in parts]).T
+        mean, roots = means.dot(shares), np.sqrt(shares)
+        within = [part.factor * root for part, root in zip(parts, roots, strict=True)]
+        return cls(mean, _triangle(np.hstack([*within, (means - mean[:, None]) * roots])))
 
     @property
     def sds(self) -> Array:

@@ -80,9 +80,7 @@ class ModelEstimate(BaseModel):
     drift: dict[str, Summary] = Field({}, description="The drift rates that are learnt.")
 
 
-WarningCode = Literal[
-    "ambiguous", "at_edge", "lock_lost", "moving", "outliers", "poor_fit", "unsolved"
-]
+WarningCode = Literal["ambiguous", "at_edge", "lock_lost", "moving", "outliers", "poor_fit"]
 
 
 class Caution(BaseModel):

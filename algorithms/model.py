@@ -24,7 +24,7 @@ class Model:
     """`formulas` is empty if the model is a Python function. Holds no belief."""
 
     def __init__(self, name: str, config: ModelConfig, stream: StreamConfig, noise: Noise) -> None:
-        self.name, self.config, self.noise = name, expand(config), noise
+        self.name, self.config, self.noise = name, expand(config, stream.settings), noise
         self.setting_names = list(stream.settings)
         self.sigma_name = stream.sigma if isinstance(stream.sigma, str) else None
         parameters = self.config.parameters

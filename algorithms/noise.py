@@ -18,7 +18,7 @@ from nextshot.algorithms.gaussian import LOG_2PI
 from nextshot.algorithms.readings import Readings
 
 _DEFAULT_OUTLIERS = 1e-9
-_NEVER_JUNK = 1e6  # nats under the junk floor: it still catches NaN, and keeps sums finite
+_NEVER_JUNK = 1e5  # a leniency that still catches NaN, and keeps sums finite
 _JUNK_DEPTH = 25.0  # about how many nats a well-explained reading lies above the junk floor
 _TINY = 1e-12
 
@@ -30,8 +30,12 @@ class Noise(ABC):
         self.config = config
         share = config.outliers or _DEFAULT_OUTLIERS
         self.log_junk, self.log_real = math.log(share), math.log1p(-share)
-        self.lenient = config.outliers == 0  # when set, no reading is set aside
+        self.reset_leniency()
         self.spans: Sequence[tuple[float, float]] = ()  # each channel's centre and half-width
+
+    def reset_leniency(self) -> None:
+        # Junk starts sqrt(leniency) times further out, for data that scatter more than stated.
+        self.leniency = _NEVER_JUNK if self.config.outliers == 0 else 1.0
 
     @abstractmethod
     def describe(
@@ -65,7 +69,9 @@ class Noise(ABC):
 
     def floor(self, readings: Readings) -> Any:
         """The log likelihood of each row as junk."""
-        return readings.junk - _NEVER_JUNK * readings.count if self.lenient else readings.junk
+        if self.leniency == 1:
+            return readings.junk
+        return readings.junk - (self.leniency - 1) * _JUNK_DEPTH * readings.count
 
     def or_junk(self, log_likelihood: Any, readings: Readings, power: float = 1.0) -> Any:
         """Each row's log likelihood, allowing that it is junk. A formula's NaN counts as junk.

@@ -20,7 +20,7 @@ class Readings:
 
     __slots__ = (
         *("value", "weight", "constant", "junk", "count", "scatter", "step", "learnt", "channel"),
-        *("settings", "rows", "single"),
+        *("settings", "rows", "single", "_pieces"),
     )
 
     value: Any  # the mean of what was read; for binomial noise, the share of successes
@@ -34,7 +34,8 @@ class Readings:
     channel: Any  # index into the model's channels
 
     def __init__(self, rows: Sequence[Row] | Array) -> None:
-        self.rows = rows
+        self.rows: Any = rows
+        self._pieces: tuple[int, list[Readings]] | None = None
         self.single = len(rows) == 1
         fields: Sequence[Any]
         if self.single:
@@ -52,7 +53,10 @@ class Readings:
     def split(self, size: int) -> list["Readings"]:
         if len(self) <= size:
             return [self]
-        return [Readings(self.rows[start : start + size]) for start in range(0, len(self), size)]
+        if self._pieces is None or self._pieces[0] != size:  # asked for again at every sweep
+            starts = range(0, len(self), size)
+            self._pieces = size, [Readings(self.rows[start : start + size]) for start in starts]
+        return self._pieces[1]
 
 
 def merge_rows(table: Array) -> Array:

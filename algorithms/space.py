@@ -33,6 +33,8 @@ class Space:
         self.periodic = [index for index, axis in enumerate(self.axes) if axis.periodic]
         self.constraints = list(constraints)
         self._limits = {name: prior.limits for name, prior in self.priors.items() if prior.limits}
+        drifting = {name for name, prior in self.priors.items() if prior.drift}
+        self._lasting = [each for each in constraints if not each.names & drifting]
         self.restricted = bool(self.constraints or self._limits)
         self._named_axes = list(enumerate(zip(self.names, self.axes, strict=False)))
 
@@ -43,11 +45,12 @@ class Space:
             values[name] = axis.value(points[index])
         return values
 
-    def allows(self, points: Array) -> NDArray[np.bool_]:
+    def allows(self, points: Array, at_start: bool = False) -> NDArray[np.bool_]:
+        """Like its prior, a constraint on a drifting parameter only says where it starts."""
         allowed = np.ones(points.shape[1], dtype=bool)
         if self.restricted:
             values = self.values(self.wrapped(points, np.zeros(self.dimension)))
-            for constraint in self.constraints:
+            for constraint in self.constraints if at_start else self._lasting:
                 allowed &= constraint(values) > 0
             for name, (low, high) in self._limits.items():
                 allowed &= (low <= values[name]) & (values[name] <= high)
@@ -55,15 +58,17 @@ class Space:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """From the prior, within the constraints."""
-        return self.draw_allowed(lambda size: self._draw_freely(size, rng), count)[0]
+        return self._draw_start(count, rng)[0]
 
-    def draw_allowed(self, source: Callable[[int], Array], count: int) -> tuple[Array, float]:
+    def draw_allowed(
+        self, source: Callable[[int], Array], count: int, at_start: bool = False
+    ) -> tuple[Array, float]:
         """`count` of the source's points that the constraints allow, and the share allowed."""
         kept: list[Array] = []
         found = tried = 0
         while found < count:
             points = source(min(max(count, tried), 100_000))
-            kept.append(points[:, self.allows(points)])
+            kept.append(points[:, self.allows(points, at_start)])
             found, tried = found + kept[-1].shape[1], tried + points.shape[1]
             if tried * _RAREST > found + 5:
                 raise ConfigError("constraints: they allow next to none of the prior; narrow it")
@@ -79,9 +84,9 @@ class Space:
         if not self.restricted:
             return 0.0
         rng = np.random.default_rng(0)
-        _, rough = self.draw_allowed(lambda size: self._draw_freely(size, rng), 200)
+        _, rough = self._draw_start(200, rng)
         wanted = min(20_000, max(200, int(rough * 2e6)))
-        return math.log(self.draw_allowed(lambda size: self._draw_freely(size, rng), wanted)[1])
+        return math.log(self._draw_start(wanted, rng)[1])
 
     def wrapped(self, points: Array, about: Array) -> Array:
         """With each periodic coordinate in the period centred on `about`."""
@@ -99,6 +104,9 @@ class Space:
         # With no clear direction, the prior's own period is the one that the user expects.
         about[self.periodic] = np.angle(turn) * PERIOD / (2 * np.pi) * (np.abs(turn) > 0.1)
         return self.wrapped(points, about)
+
+    def _draw_start(self, count: int, rng: np.random.Generator) -> tuple[Array, float]:
+        return self.draw_allowed(lambda size: self._draw_freely(size, rng), count, at_start=True)
 
     def _draw_freely(self, count: int, rng: np.random.Generator) -> Array:
         # Latin hypercube: no stretch of any one prior is left empty by chance.

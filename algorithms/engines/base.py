@@ -105,3 +105,9 @@ class Engine(ABC):
 
     def reconsider(self) -> None:  # noqa: B027
         """Solves again from the data that it still holds, as they may have been misread."""
+
+    def _figures(self) -> State:
+        return {"log_evidence": self.log_evidence, "effective_share": self.effective_share}
+
+    def _load_figures(self, state: State) -> None:
+        self.log_evidence, self.effective_share = state["log_evidence"], state["effective_share"]

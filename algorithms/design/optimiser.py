@@ -1,0 +1,164 @@
+"""The optimal design for any formula, by a few rounds of random search over the settings.
+
+While a model's targets could be in several places, a design is worth the information that it
+gives. After that it is worth the fall in their variance. While rival models are in doubt, what it
+says about which is right is added. Now and then a design is a check instead: the best one is blind
+to some jumps, so one is chosen that would show them. With a `cost`, all of this is per unit of cost.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nextshot.algorithms.arrays import Array
+from nextshot.algorithms.belief import Belief
+from nextshot.algorithms.config import StreamConfig
+from nextshot.algorithms.design import utility
+from nextshot.algorithms.design.contender import Contender
+from nextshot.algorithms.design.knobs import PARENTS, Knobs
+from nextshot.algorithms.watch import DOUBT, MISREAD
+
+Columns = dict[str, Array]
+Score = Callable[[Columns, int], Array]
+
+_CHECK_EVERY = 16
+_IN_DOUBT = 1e-4  # the probability down to which a model has a say in the designs
+_MOST_CONTENDERS = 4
+_DISCRIMINATION = 3.0  # nats about the parameters that one about the model is worth
+
+
+class Optimiser:
+    def __init__(
+        self, config: StreamConfig, knobs: Knobs, cost: Callable[[Columns], Array] | None
+    ) -> None:
+        self._config, self._knobs, self._cost = config, knobs, cost
+        self._candidates = 24 + 16 * len(knobs)
+
+    def choose(
+        self, belief: Belief, parents: Array, weight: float, count: int, seed: int
+    ) -> list[dict[str, float]]:
+        """`parents` are the recent settings, and `weight` that of a coming row (see `Readings`)."""
+        turn = count + seed % 1_000_003
+        contenders, shares = self._contenders(belief, turn)
+        exploring, alarm = any(each.exploring for each in contenders), belief.watch.alarm
+
+        def worth(settings: Columns, size: int) -> Array:
+            outlooks = [each.outlooks(settings, size, weight) for each in contenders]
+            return _worth(contenders, shares, outlooks, weight)
+
+        batch = self._config.batch
+        routine = (count + batch) // _CHECK_EVERY > count // _CHECK_EVERY and (batch < _CHECK_EVERY)
+        checking = alarm >= MISREAD or (not contenders[0].exploring and (routine or alarm >= DOUBT))
+        score = (
+            _check(contenders[0], weight, np.random.default_rng([seed, count]))
+            if checking
+            else worth
+        )
+        rounds = (2 if exploring or count < 2 * PARENTS else 1) + (len(self._knobs) - 1) // 2
+        size = self._candidates * (2 if exploring else 1)
+        first = self._search(score, parents, size, rounds, turn)
+        if batch == 1:
+            return [first]
+        return self._fill_batch(first, contenders, shares, parents, weight, turn)
+
+    def _contenders(self, belief: Belief, turn: int) -> tuple[list[Contender], Array]:
+        rivals, targets = belief.rivals, self._config.target
+        if len(rivals.models) == 1:
+            return [Contender(rivals.leader, targets, turn)], _ALONE
+        probabilities = rivals.probabilities()
+        ranked = [
+            i for i in np.argsort(-probabilities)[:_MOST_CONTENDERS] if probabilities[i] > _IN_DOUBT
+        ]
+        shares = np.sqrt(probabilities[ranked])  # an underdog gets more than its due, to settle it
+        return [
+            Contender(rivals.champions[i], targets, turn) for i in ranked
+        ], shares / shares.sum()
+
+    def _search(
+        self, score: Score, parents: Array, size: int, rounds: int, turn: int
+    ) -> dict[str, float]:
+        best: dict[str, float] = {}
+        best_worth = -np.inf
+        for each in range(rounds):
+            shares = self._knobs.candidates(parents, size, rounds * turn + each)
+            settings = self._knobs.columns(shares)
+            worth = self._per_cost(score(settings, size), settings)
+            top = worth.argmax()
+            if worth[top] >= best_worth:
+                best, best_worth = _picked(settings, top), worth[top]
+            if each + 1 < rounds:
+                parents, size = shares[:, np.argsort(-worth)[:3]], self._candidates
+        return best
+
+    def _fill_batch(
+        self,
+        first: dict[str, float],
+        contenders: list[Contender],
+        shares: Array,
+        parents: Array,
+        weight: float,
+        turn: int,
+    ) -> list[dict[str, float]]:
+        """Each further design is the best one, given that those before it will be measured."""
+        batch = self._config.batch
+        parents = np.column_stack([self._knobs.shares(list(first.values())), parents])
+        columns = self._knobs.columns(self._knobs.candidates(parents, 128 + 2 * batch, turn))
+        distinct = np.unique(np.hstack(list(columns.values())), axis=0)
+        distinct = np.vstack(
+            [list(first.values()), distinct[(distinct != list(first.values())).any(axis=1)]]
+        )
+        settings = {name: distinct[:, [index]] for index, name in enumerate(columns)}
+        outlooks = [each.outlooks(settings, len(distinct), weight) for each in contenders]
+        uses, chosen = np.zeros(len(distinct)), [0]
+        while len(chosen) < batch:
+            uses[chosen[-1]] += 1
+            for contender, channels in zip(contenders, outlooks, strict=True):
+                for outlook in channels:
+                    contender.targets = utility.as_if_measured(
+                        outlook, chosen[-1], contender.targets
+                    )
+            worth = self._per_cost(_worth(contenders, shares, outlooks, weight), settings)
+            chosen.append(int(np.where(uses > uses.min(), -np.inf, worth).argmax()))
+        return [_picked(settings, index) for index in chosen]
+
+    def _per_cost(self, worth: Array, settings: Columns) -> Array:
+        return np.fmax(worth / self._cost(settings) if self._cost else worth, -1.0)
+
+
+_ALONE = np.ones(1)
+
+
+def _worth(
+    contenders: list[Contender], shares: Array, outlooks: list[list[utility.Outlook]], weight: float
+) -> Array:
+    parts = []
+    for contender, share, channels in zip(contenders, shares, outlooks, strict=True):
+        for outlook in channels:
+            part = utility.narrowing(outlook, contender.targets)
+            if contender.exploring:
+                # Narrowing still counts: of two designs that tell as much, it prefers the one that
+                # leaves fewer modes.
+                part += utility.information(outlook, contender.model.noise, weight)
+            parts.append(part if share == 1 else share * part)
+    if len(contenders) > 1:
+        parts += [
+            _DISCRIMINATION * utility.discrimination(each, shares)
+            for each in zip(*outlooks, strict=True)
+        ]
+    return sum(parts[1:], parts[0])
+
+
+def _check(contender: Contender, weight: float, rng: np.random.Generator) -> Score:
+    changed = contender.changed(rng)
+    values = contender.model.space.values(changed)
+
+    def exposure(settings: Columns, size: int) -> Array:
+        others = contender.model.respond({**values, **settings}, (size, changed.shape[1]))
+        pairs = zip(contender.outlooks(settings, size, weight), others, strict=True)
+        return np.asarray(sum(utility.exposure(outlook, other) for outlook, other in pairs))
+
+    return exposure
+
+
+def _picked(settings: Columns, index: int | np.intp) -> dict[str, float]:
+    return {name: column.item(index) for name, column in settings.items()}

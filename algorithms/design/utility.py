@@ -1,0 +1,109 @@
+"""What a measurement is worth, in nats, for many candidate designs at once.
+
+Predictions have the shape (candidates, draws).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nextshot.algorithms.arrays import Array
+from nextshot.algorithms.noise import Noise
+
+_BINS, _MARGIN = 32, 6
+_KERNEL = np.exp(
+    -0.5 * ((np.arange(_BINS + 2 * _MARGIN) - _MARGIN - np.arange(_BINS)[:, None]) / 2) ** 2
+)
+_KERNEL /= _KERNEL.sum(axis=1, keepdims=True)  # the noise, two bins wide
+_KERNEL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e * 4)
+_PLAIN = 16.0  # a squared residual at which a change is plain to see
+
+
+@dataclass(slots=True)
+class Outlook:
+    """What one belief expects of each candidate, on one channel."""
+
+    mean: Array
+    deviations: Array  # of each draw's prediction from `mean`
+    variance: Array  # of the reading, noise included
+    weights: Array
+    sigma: float | None
+
+    @classmethod
+    def of(
+        cls, predicted: Array, weights: Array, noise: Noise, sigma: float | None, weight: float
+    ) -> "Outlook":
+        mean = predicted.dot(weights)
+        if not math.isfinite(mean.sum()):  # a draw where the formula is undefined tells nothing
+            defined = np.isfinite(predicted)
+            mean = np.where(defined, predicted, 0.0).dot(weights) / defined.dot(weights)
+            predicted = np.where(defined, predicted, mean[:, None])
+        deviations = predicted - mean[:, None]
+        spread = np.square(deviations).dot(weights)
+        return cls(mean, deviations, noise.variance(mean, sigma, weight, spread), weights, sigma)
+
+
+def narrowing(outlook: Outlook, targets: Array) -> Array:
+    """The expected fall in the log of the targets' sds, by their regression on the reading.
+
+    `targets` is (draws, targets): centred, scaled to a variance of 1, and times the weights.
+    """
+    explained = np.square(outlook.deviations.dot(targets))
+    share = (explained.sum(axis=1) if targets.shape[1] > 1 else explained[:, 0]) / outlook.variance
+    return np.asarray(-0.5 * np.log1p(np.minimum(share / targets.shape[1], 1 - 1e-12) * -1))
+
+
+def information(outlook: Outlook, noise: Noise, weight: float) -> Array:
+    """The mutual information of the reading and all the unknowns, for equally weighted draws."""
+    levels = noise.stabilise(outlook.deviations + outlook.mean[:, None], outlook.sigma, weight)
+    levels = np.nan_to_num(levels - levels.min(axis=1, keepdims=True), posinf=0.0)
+    # Bins half a noise sd wide, or as wide as it takes to hold every draw.
+    width = np.maximum(levels.max(axis=1) / (_BINS - 1.001), 0.5)
+    places = levels / width[:, None]
+    lower = places.astype(np.intp)
+    upper_share = (places - lower).ravel()
+    lower = (lower + _BINS * np.arange(len(levels))[:, None]).ravel()
+    size = _BINS * len(levels)
+    counts = np.bincount(lower, 1 - upper_share, size) + np.bincount(lower + 1, upper_share, size)
+    chances = counts.reshape(-1, _BINS).dot(_KERNEL) / levels.shape[1]
+    entropy = -(chances * np.log(chances + 1e-300)).sum(axis=1)
+    return np.asarray(np.maximum(entropy - _KERNEL_ENTROPY, 0.0) + np.log(2 * width))
+
+
+def discrimination(outlooks: Sequence[Outlook], shares: Array) -> Array:
+    """The mutual information of the reading and the model, taking each forecast as Gaussian."""
+    means, variances = (
+        np.array([o.mean for o in outlooks]),
+        np.array([o.variance for o in outlooks]),
+    )
+    pooled = shares.dot(variances + np.square(means - shares.dot(means)))
+    return np.asarray(np.minimum(0.5 * (np.log(pooled) - shares.dot(np.log(variances))), 1.0))
+
+
+def exposure(outlook: Outlook, changed: Array) -> Any:
+    """How surely the reading would show it, if the system had changed to one of other draws."""
+    squares = np.square(changed - outlook.mean[:, None]) / outlook.variance[:, None]
+    return np.fmin(squares, _PLAIN).mean(axis=1)
+
+
+def as_if_measured(outlook: Outlook, chosen: int, targets: Array) -> Array:
+    """Shrinks the outlook, in place, as a reading at one candidate would. Returns the targets so too.
+
+    This is the square-root Kalman update, which needs no value for the reading.
+    """
+    seen, variance = outlook.deviations[chosen].copy(), outlook.variance[chosen]
+    weighted = seen * outlook.weights
+    left = max(1 - seen.dot(weighted) / variance, 0.0)
+    gain = 1 / (variance * (1 + math.sqrt(left)))
+    covariances = outlook.deviations.dot(weighted)
+    outlook.deviations -= gain * covariances[:, None] * seen
+    outlook.variance = np.maximum(
+        outlook.variance - covariances**2 / variance, 1e-9 * outlook.variance
+    )
+    targets = targets - gain * weighted[:, None] * seen.dot(targets)
+    return np.asarray(
+        targets / np.sqrt((np.square(targets).T / outlook.weights).sum(axis=1) + 1e-300)
+    )

@@ -1,0 +1,173 @@
+"""A fixed-size population over a `Memory`: the belief while it has several modes, or is curved."""
+
+import numpy as np
+
+from nextshot.algorithms.annealing import REFRESH_BELOW, Cloud, anneal
+from nextshot.algorithms.arrays import Array, State, effective_share, resample
+from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup, forecast
+from nextshot.algorithms.engines.bridges import FullBridge, arrival_of
+from nextshot.algorithms.engines.memory import Memory
+from nextshot.algorithms.engines.solver import Solver
+from nextshot.algorithms.mixture import Mixture
+from nextshot.algorithms.readings import Readings
+
+_STRAIN = 16.0  # a squared residual that lands where the population is too thin to be trusted
+_ROUTINE_ROWS = 200  # a learnt sigma hides a wrong mode, so up to here it is solved again unasked
+_LEAST_TRACE = 8
+_MERGE_EVERY = 32
+_UPDATE, _SOLVE, _UPKEEP = range(3)  # separate random streams
+
+
+class Search(Engine):
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        dimension = self.model.space.dimension
+        self.size = max(
+            setup.config.particles or int(np.clip(500 * dimension, 1000, 3000)), 8 * dimension + 16
+        )
+        self.memory = Memory(setup)
+        self.solver = Solver(self.memory, self.size)
+        self.tick = 0  # rows seen
+        self.doubted = False  # whether the mode may be the wrong one
+        self._next_solve = dimension + 4
+        self.cloud: Cloud | None = None
+        self.restart()
+
+    def update(self, readings: Readings, elapsed: float) -> Forecast:
+        memory, model, cloud = self.memory, self.model, self._cloud
+        if memory.drift and elapsed:
+            kicks = self.setup.rng(self.tick, _UPKEEP).standard_normal(
+                (len(memory.drift), self.size)
+            )
+            memory.gaps.append(elapsed)
+            particles = np.vstack([cloud.particles, kicks])
+            density = cloud.density - 0.5 * (np.square(kicks) + np.log(2 * np.pi)).sum(axis=0)
+            cloud = cloud._replace(particles=particles, density=density)
+        readings = memory.stamp(readings)
+        values = model.space.values(memory.now(cloud.particles))
+        mean, sigma = model.predict(values, readings, self.size), model.sigma(values, readings)
+        expected = forecast(mean, sigma, cloud.weights)
+
+        if not memory.drift and len(readings) >= max(len(memory), _LEAST_TRACE):
+            self.note(readings, expected)
+            self.solve([])
+        else:
+            real = model.noise.log_likelihood(mean, sigma, readings)
+            cloud, refreshes = self._anneal(cloud, readings, real)
+            self.note(readings, expected)
+            self.adopt(self._refreshed(cloud) if refreshes else cloud)
+            if self.solve_is_due:
+                self.reconsider()
+        if memory.full or self.tick % _MERGE_EVERY < len(readings):
+            self._make_room()
+        return expected
+
+    def note(self, readings: Readings, expected: Forecast) -> None:
+        """Remembers readings that are in the belief, and whether they cast doubt on it."""
+        self.memory.add(readings)
+        self.tick += len(readings)
+        variance = self.model.noise.variance(
+            expected.mean, expected.sigma, readings.weight, expected.spread
+        )
+        error = readings.value - expected.mean
+        limit = _STRAIN * self.model.noise.leniency
+        strained = error * error > limit * variance
+        if not readings.single:
+            strained = strained.any()
+        expects_junk = self.setup.config.outliers and self.cloud is None
+        if (strained and not expects_junk) or (
+            expected.sigma is not None and self.tick < _ROUTINE_ROWS
+        ):
+            self.doubted = True
+
+    @property
+    def solve_is_due(self) -> bool:
+        return self.doubted and self.tick >= self._next_solve and not self.memory.drift
+
+    def reconsider(self) -> None:
+        cloud = self._cloud
+        # The junk floor may have moved since these densities were worked out.
+        cloud = cloud._replace(density=self.memory.log_density(cloud.particles))
+        if self.memory.drift:
+            self.cloud = cloud
+        elif len(self.memory):
+            self.solve([cloud])
+
+    def solve(self, known: list[Cloud]) -> None:
+        rng = self.setup.rng(self.tick, _SOLVE)
+        cloud = self.solver.solve(known, rng)
+        agreed = any(abs(cloud.log_evidence - each.log_evidence) < 2 for each in known)
+        self.doubted, self._next_solve = not agreed, int(self.tick * (1.6 if agreed else 1.2)) + 2
+        self.adopt(self.evened(cloud))
+
+    def evened(self, cloud: Cloud, effort: float = 1.0) -> Cloud:
+        if effective_share(cloud.weights) >= REFRESH_BELOW:
+            return cloud
+        return self.solver.refresh(cloud, self.setup.rng(self.tick, _UPKEEP, 1), effort)
+
+    def adopt(self, cloud: Cloud) -> None:
+        self.cloud = cloud
+        self.log_evidence = float(self.memory.log_base_evidence + cloud.log_evidence)
+        self.effective_share = effective_share(cloud.weights)
+
+    def restart(self) -> None:
+        """From the base of a memory whose window is empty."""
+        particles = self.memory.draw(self.size, self.setup.rng(self.tick, _UPKEEP, 2))
+        self.adopt(Cloud.even(particles, self.memory.log_base(particles)))
+
+    def sample(self) -> Sample:
+        cloud = self._cloud
+        points = self.model.space.gathered(self.memory.now(cloud.particles), cloud.weights)
+        return Sample(points, cloud.weights)
+
+    def state(self) -> State:
+        cloud = self.cloud and list(self.cloud)
+        counters = [self.tick, self.doubted, self._next_solve]
+        return {
+            **self._figures(),
+            "cloud": cloud,
+            "memory": self.memory.state(),
+            "counters": counters,
+        }
+
+    def load(self, state: State) -> None:
+        self._load_figures(state)
+        self.memory.load(state["memory"])
+        self.cloud = state["cloud"] and Cloud(*state["cloud"])
+        self.tick, self.doubted, self._next_solve = state["counters"]
+
+    @property
+    def _cloud(self) -> Cloud:
+        assert self.cloud is not None, "auto puts the population aside only while it tracks"
+        return self.cloud
+
+    def _refreshed(self, cloud: Cloud) -> Cloud:
+        """A chance to improve a cloud that has just been resampled and moved."""
+        return cloud
+
+    def _anneal(self, cloud: Cloud, readings: Readings, real: Array) -> tuple[Cloud, int]:
+        bridge = FullBridge(self.memory, Readings(self.memory.table), readings)
+        arrival = arrival_of(real, readings, self.model)
+        after, refreshes = anneal(
+            cloud, bridge, lambda: self.setup.rng(self.tick, _UPDATE), arrival=arrival
+        )
+        if refreshes and readings.single:
+            floor = self.model.noise.floor(readings)
+            if after.log_evidence - cloud.log_evidence < floor + 1 and not (real > floor - 1).any():
+                # Junk after all, and chasing it only thinned the population.
+                gain = arrival.log_likelihood(1.0)
+                return cloud._replace(
+                    density=cloud.density + gain, log_evidence=cloud.log_evidence + floor
+                ), 0
+        return after, refreshes
+
+    def _make_room(self) -> None:
+        cloud, memory = self._cloud, self.memory
+        was_full = memory.full
+        memory.merge(cloud.particles[:, resample(cloud.weights, 32, 0.5)])
+        self.cloud = cloud._replace(density=memory.log_density(cloud.particles))
+        if was_full and memory.crowded:
+            if self.doubted and not memory.anchor:
+                self.reconsider()
+            memory.fold(Mixture.fit(*self.sample()), self.log_evidence)
+            self.restart()

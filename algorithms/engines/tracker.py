@@ -1,0 +1,130 @@
+"""The rejection filter applied to a model's readings: junk, traces and constraints included."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nextshot.algorithms import rejection_filter as filtering
+from nextshot.algorithms.arrays import Array
+from nextshot.algorithms.engines.base import Forecast, Setup, forecast
+from nextshot.algorithms.gaussian import Gaussian
+from nextshot.algorithms.nodes import Nodes, turned_nodes, usual_count
+from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.rejection_filter import Update
+
+_ACCEPT_DRAWS = 2000
+_REACH = 1.4  # of the nodes into the tails
+_CERTAIN = 12.0  # nats: past this, a reading is wholly real or wholly junk
+_IMPOSSIBLE = -1e300  # in place of NaN, where the formula is undefined
+
+
+class Step(NamedTuple):
+    update: Update
+    forecast: Forecast
+    trusted: bool  # False if a sharp reading met a curved formula, so there may be several modes
+
+
+class Tracker:
+    """Holds no belief: `step` takes one and returns the next."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._model, self._noise = setup, setup.model, setup.model.noise
+        self._options = setup.config.rejection
+        dimension = self._model.space.dimension
+        count = min(self._options.draws or usual_count(dimension), filtering.BATCH)
+        self._nodes = turned_nodes(dimension, max(count, 4 * dimension), _REACH)
+        self._plain = self._options.form == "weighted" and (self._options.draws or 0) <= count
+        # Nodes on a line are dense, so they stay accurate under a sharper reading.
+        self._least_share = 0.25 if dimension == 1 else 0.6
+
+    def nodes(self, tick: int) -> Nodes:
+        return self._nodes[tick % len(self._nodes)]
+
+    def step(self, belief: Gaussian, readings: Readings, tick: int) -> Step:
+        """`tick` counts the rows seen before these."""
+        model, nodes = self._model, self.nodes(tick)
+        values = model.space.values(belief.place(nodes.points))
+        mean, sigma = (
+            model.predict(values, readings, nodes.weights.size),
+            model.sigma(values, readings),
+        )
+        expected = forecast(mean, sigma, nodes.weights)
+        real = self._noise.log_likelihood(mean, sigma, readings)
+        if not readings.single:
+            return self._trace(belief, readings, tick, real, expected)
+
+        floor = self._noise.floor(readings)
+        real = np.fmax(real, _IMPOSSIBLE)
+        update = filtering.reweight(belief, nodes, real)
+        sharp = update.share < self._least_share
+        if sharp or not self._plain:
+            variance = self._noise.variance(
+                expected.mean, expected.sigma, readings.weight, expected.spread
+            )
+            error = readings.value - expected.mean
+            if real.max() < floor and not error * error < 50 * self._noise.leniency * variance:
+                return Step(Update(belief, floor, 1.0), expected, trusted=True)
+            update = self._carefully(belief, readings, tick, sharp)
+        trusted = not sharp or self._is_straight(mean, expected, readings, nodes)
+        if update.log_evidence < floor + _CERTAIN:
+            update = _or_junk(belief, update, floor)
+        return Step(update, expected, trusted)
+
+    def _trace(
+        self, belief: Gaussian, readings: Readings, tick: int, real: Array, expected: Forecast
+    ) -> Step:
+        """All rows at once if that is gentle, or else one half after the other."""
+        joint = self._noise.or_junk(real, readings).sum(axis=0)
+        update = filtering.reweight(belief, self.nodes(tick), joint)
+        noise = self._noise.variance(expected.mean, expected.sigma, readings.weight)
+        if self._plain and update.share > 0.7 and not (expected.spread > noise).any():
+            return Step(update, expected, trusted=True)
+        log_evidence, share, trusted = 0.0, 1.0, True
+        for half in readings.split(math.ceil(len(readings) / 2)):
+            part = self.step(belief, half, tick)
+            belief, tick = part.update.belief, tick + len(half)
+            log_evidence += part.update.log_evidence
+            share, trusted = min(share, part.update.share), trusted and part.trusted
+        return Step(Update(belief, log_evidence, share), expected, trusted)
+
+    def _carefully(self, belief: Gaussian, reading: Readings, tick: int, sharp: bool) -> Update:
+        def log_likelihood(points: Array) -> Array:
+            values = self._model.space.values(points)
+            return np.fmax(
+                self._model.log_likelihood(values, reading, points.shape[1]), _IMPOSSIBLE
+            )
+
+        options = self._options
+        if options.form == "accept":
+            return filtering.accept_reject(
+                belief,
+                log_likelihood,
+                self._setup.rng(tick),
+                draws=options.draws or _ACCEPT_DRAWS,
+                kappa=options.kappa or 1.0,
+                recovery=options.recovery,
+            )
+        if sharp:
+            return filtering.temper(belief, log_likelihood, self.nodes(tick))
+        rng, draws = self._setup.rng(tick), options.draws or 0
+        return filtering.reweight_many(belief, log_likelihood, rng, self.nodes(tick), draws)
+
+    def _is_straight(
+        self, mean: Array, expected: Forecast, reading: Readings, nodes: Nodes
+    ) -> bool:
+        """Whether the formula is linear over the belief, to well within the noise."""
+        deviation = mean - expected.mean
+        bend = deviation - nodes.points.dot(deviation * nodes.weights).dot(nodes.points)
+        noise = self._noise.variance(expected.mean, expected.sigma, reading.weight)
+        return bool(np.square(bend).dot(nodes.weights) < 0.1 * noise)
+
+
+def _or_junk(before: Gaussian, update: Update, floor: float) -> Update:
+    """The Gaussian nearest to: updated if the reading is real, and unchanged if it is junk."""
+    log_evidence = float(np.logaddexp(update.log_evidence, floor))
+    if not update.log_evidence > floor - _CERTAIN:
+        return Update(before, floor, 1.0)
+    junk, after = math.exp(floor - log_evidence), update.belief
+    belief = Gaussian.blend([before, after], np.array([junk, 1 - junk]))
+    return Update(belief, log_evidence, update.share)

@@ -1,0 +1,106 @@
+"""Stratified, weighted points that stand for a standard normal and have its moments exactly.
+
+Refitting a Gaussian to random draws shrinks it a little each time, and a long stream turns that
+into false certainty. With exact second moments a reading that says nothing changes nothing. With
+exact fourth moments, a weak reading also leaves alone the directions that it does not see.
+"""
+
+import itertools
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from nextshot.algorithms.arrays import Array, normalise
+from nextshot.algorithms.gaussian import log_standard
+
+_POINTS_PER_MOMENT = 8
+_TURNS = 16
+
+
+class Nodes(NamedTuple):
+    points: Array
+    weights: Array
+    log_weights: Array
+
+
+@cache
+def normal_nodes(dimension: int, count: int, spread: float = 1.0) -> Nodes:
+    """A `spread` above 1 reaches further into the tails, with smaller weights there."""
+    half = special.ndtri(_strata(dimension, count // 2))
+    scales = np.array([1.0, spread ** (1 / math.sqrt(dimension))])
+    if dimension == 1:
+        scales = scales[1:]
+    half *= np.resize(scales, half.shape[1])
+    offered = [log_standard(half / scale) - dimension * math.log(scale) for scale in scales]
+    log_weights = log_standard(half) - special.logsumexp(offered, axis=0)
+    weights = _match_moments(half, log_weights)
+    half = np.linalg.solve(np.linalg.cholesky((half * weights).dot(half.T)), half)
+    weights = np.concatenate([weights, weights]) / 2
+    return Nodes(np.ascontiguousarray(np.hstack([half, -half])), weights, np.log(weights))
+
+
+@cache
+def turned_nodes(dimension: int, count: int, spread: float) -> list[Nodes]:
+    """Rotations of one set. Taking them in turn averages out its errors in higher moments."""
+    nodes, rng = normal_nodes(dimension, count, spread), np.random.default_rng(0)
+    turns = [np.linalg.qr(rng.normal(size=(dimension, dimension)))[0] for _ in range(_TURNS)]
+    return [nodes._replace(points=turn.dot(nodes.points)) for turn in turns]
+
+
+def summary_nodes(dimension: int) -> Nodes:
+    """Fine enough for quantiles, and wide enough to weigh against a posterior with heavy tails."""
+    return normal_nodes(dimension, 512 if dimension == 1 else 2048, 2.5)
+
+
+def usual_count(dimension: int) -> int:
+    """Enough for every fourth moment, while that stays cheap."""
+    return int(
+        np.clip(_POINTS_PER_MOMENT * _even_moments(dimension), 128, max(768, 64 * dimension))
+    )
+
+
+def _even_moments(dimension: int) -> int:
+    return math.comb(dimension + 1, 2) + math.comb(dimension + 3, 4)
+
+
+def _strata(dimension: int, count: int) -> Array:
+    """Points in the unit cube that, with their mirror images, fill it evenly."""
+    if dimension == 1:
+        return 0.5 + (np.arange(count)[None, :] + 0.5) / (2 * count)
+    from scipy.stats import qmc  # slow to import, and one unknown does without it
+
+    sobol = qmc.Sobol(dimension, seed=0).random_base2(math.ceil(math.log2(count)))
+    # Neighbours in a Sobol sequence are unlike by design, so the two scales take a half each.
+    order = np.arange(count + count % 2).reshape(2, -1).T.ravel()[:count] % count
+    return np.asarray(sobol[order].T.clip(1e-9, 1 - 1e-9))
+
+
+def _match_moments(half: Array, log_weights: Array) -> Array:
+    """The weights nearest to the given ones, in relative entropy, that have the normal's moments."""
+    dimension, count = half.shape
+    indices = list(itertools.combinations_with_replacement(range(dimension), 2))
+    if 2 * count >= _POINTS_PER_MOMENT * _even_moments(dimension):
+        indices += itertools.combinations_with_replacement(range(dimension), 4)  # type: ignore[arg-type]
+    errors = [half[list(each)].prod(axis=0) - _normal_moment(each) for each in indices]
+    errors.append(np.square(half).sum(axis=0) ** 2 - dimension * (dimension + 2))
+    features = np.array(errors)
+    weights = normalise(log_weights)[0]
+    for _ in range(40):
+        off = features.dot(weights)
+        if np.abs(off).max() < 1e-12:
+            return weights
+        curvature = (features * weights).dot(features.T) - np.outer(off, off)
+        tilt = np.linalg.lstsq(curvature, off, rcond=1e-12)[0].dot(features)
+        while normalise(np.log(weights) - tilt)[1] > 1e-14:
+            tilt /= 2
+        weights = normalise(np.log(weights) - tilt)[0]
+    # Too few points to match them all; the caller still makes the second moments exact.
+    return normalise(log_weights)[0]
+
+
+def _normal_moment(indices: tuple[int, ...]) -> float:
+    powers = [indices.count(each) for each in set(indices)]
+    return math.prod({2: 1.0, 4: 3.0}.get(power, 0.0) for power in powers)

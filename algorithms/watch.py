@@ -1,0 +1,154 @@
+"""Watches the readings for signs that the belief has stopped describing the system.
+
+`alarm` is a cumulative sum of log odds, for "the noise is three times wider than forecast" against
+"it is as forecast". It rests at 0, and one reading can add little to it, so junk raises it only
+briefly. A shift too small for that shows instead as an estimate that keeps moving one way.
+"""
+
+import math
+
+import numpy as np
+
+from nextshot.algorithms.arrays import Array, State
+from nextshot.algorithms.engines.base import Engine, Forecast
+from nextshot.algorithms.fit import Seen, Tally, as_if_certain, residuals
+from nextshot.algorithms.noise import BinomialNoise, Noise
+from nextshot.algorithms.readings import SETTINGS, Readings
+
+DOUBT, MISREAD, CHANGED = 3.0, 7.0, 12.0  # levels of the alarm
+_LOUDEST = 16.0
+_RECENT_ROWS, _REVIEW_EVERY = 256, 128
+_HORIZON = 2000.0  # rows over which older residuals fade from the fit
+_MOVING = 5.0  # sds
+
+
+class Watch:
+    def __init__(self, noise: Noise, settings: int) -> None:
+        self._noise = noise
+        self._most_added = DOUBT - 0.1 if noise.config.outliers else 4.0
+        self._binomial = isinstance(noise, BinomialNoise)
+        self.history: list[Seen] = []
+        self.alarm = 0.0
+        self.run = 0  # updates since the alarm left 0
+        self.excess = 1.0  # see `Tally.excess`
+        self.moving = False
+        self._unreviewed = 0
+        self._older = Tally()  # of the rows that have left `history`
+        self._older_outliers = 0
+        self._older_box = np.array([[np.inf], [-np.inf]]).repeat(settings, axis=1)
+
+    @property
+    def review_is_due(self) -> bool:
+        return self._unreviewed >= _REVIEW_EVERY
+
+    def see(self, seen: Seen) -> None:
+        readings, noise = seen.readings, self._noise
+        self.history.append(seen)
+        self._unreviewed += len(readings)
+        mean = as_if_certain(seen.forecast, readings, noise)
+        odds = 4 / 9 * noise.deviance(mean, seen.forecast.sigma, readings) / self.excess
+        # The wider forecast is lower by a factor of 3, or by less if there are few outcomes.
+        if readings.single:
+            lower = (
+                min(math.log(3), 0.9 * math.log1p(readings.weight))
+                if self._binomial
+                else math.log(3)
+            )
+            added = min(self._most_added, float(odds) - lower)
+        else:
+            lower = np.minimum(
+                math.log(3), 0.9 * np.log1p(readings.weight) if self._binomial else 2
+            )
+            added = float(np.fmin(odds - lower, self._most_added).sum())
+        self.alarm = min(max(self.alarm + added, 0.0), _LOUDEST)
+        self.run = self.run + 1 if self.alarm else 0
+
+    def assess(self, leader: Engine) -> tuple[Tally, int]:
+        """How well the leader fits, and how many readings have been set aside in all."""
+        if not self.history:
+            return self._older, self._older_outliers
+        recent = residuals(leader, self.history, self._noise).tally()
+        return self._older.plus(recent), self._older_outliers + round(recent.junk)
+
+    def review(self, leader: Engine) -> None:
+        """Brings `excess` and `moving` up to date, and lets the oldest readings go."""
+        found = residuals(leader, self.history, self._noise)
+        self.excess = self._older.plus(found.tally()).excess()
+        self.moving = self._is_moving()
+        self._unreviewed = 0
+        leaving = rows = 0
+        for seen in self.history[:-2]:
+            if len(found.values) - rows - len(seen.readings) < _RECENT_ROWS:
+                break
+            leaving, rows = leaving + 1, rows + len(seen.readings)
+        if leaving:
+            gone = found.tally(slice(rows))
+            self._older = self._older.plus(gone, fade=math.exp(-rows / _HORIZON))
+            self._older_outliers += round(gone.junk)
+            self._older_box = self.box_before(leaving)
+            del self.history[:leaving]
+
+    def begin_again(self, leader: Engine, history: list[Seen]) -> None:
+        """After a restart from the readings in `history`, which were the newest ones here."""
+        if before := self.history[: len(self.history) - len(history)]:
+            # The leader is still the old one. What it set aside just before the change was junk.
+            self._older_outliers += round(residuals(leader, before, self._noise).tally().junk)
+        self._older_box = self.box_before(len(before))
+        self.history, self._older = history, Tally()
+        self.alarm, self.run, self.excess, self.moving = 0.0, 0, 1.0, False
+
+    def box_before(self, index: int) -> Array:
+        """The lowest and highest value of each setting, in all updates before `history[index]`."""
+        if not (index and self._older_box.size):
+            return self._older_box
+        settings = np.array([row for seen in self.history[:index] for row in seen.readings.rows])[
+            :, SETTINGS:
+        ]
+        low, high = self._older_box
+        return np.array(
+            [np.minimum(low, settings.min(axis=0)), np.maximum(high, settings.max(axis=0))]
+        )
+
+    def state(self) -> State:
+        history = [
+            [
+                np.array(seen.readings.rows).tolist(),
+                seen.elapsed,
+                list(seen.forecast),
+                seen.evidences,
+                None if seen.position is None else seen.position.tolist(),
+            ]
+            for seen in self.history
+        ]
+        figures = [self.alarm, self.run, self.excess, self.moving, self._unreviewed]
+        older = [list(self._older), self._older_outliers, self._older_box]
+        return {"history": history, "figures": figures, "older": older}
+
+    def load(self, state: State) -> None:
+        self.history = [
+            Seen(
+                Readings(rows),
+                elapsed,
+                Forecast(*expected),
+                evidences,
+                position and np.array(position),
+            )
+            for rows, elapsed, expected, evidences, position in state["history"]
+        ]
+        self.alarm, self.run, self.excess, self.moving, self._unreviewed = state["figures"]
+        tally, self._older_outliers, self._older_box = state["older"]
+        self._older = Tally(*tally)
+
+    def _is_moving(self) -> bool:
+        """A sound estimate's steps are independent, so their sum is small against their size."""
+        track: list[Array] = []
+        for seen in reversed(self.history):
+            if seen.position is None or (track and seen.position.shape != track[0].shape):
+                break
+            track.append(seen.position)
+        if len(track) < _MOVING**2:
+            return False
+        steps = np.diff(track, axis=0)
+        return bool(
+            (np.square(steps.sum(axis=0)) > _MOVING**2 * np.square(steps).sum(axis=0)).any()
+        )
