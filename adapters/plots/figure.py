@@ -3,7 +3,7 @@
 import math
 import textwrap
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import matplotlib
 import numpy as np
@@ -21,7 +21,7 @@ from nextshot.algorithms.messages import SINGLE_CHANNEL, Estimate
 
 Array = NDArray[np.float64]
 _FORMATS = ("png", "pdf", "svg")
-_STYLE = {
+_STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a user's label is a dollar
     "text.usetex": False,
     "font.size": 9,

@@ -10,6 +10,7 @@ _LISTED = 20
 
 class Skip(Enum):
     UNREADABLE = "could not be used"
+    FAILED = "the model or the daemon would not take"
     EMPTY = "had an empty or NaN cell"
     PREAMBLE = "held numbers, but seemed to belong to the preamble"
     REPEAT = "repeated an earlier run and seq"
@@ -25,6 +26,10 @@ class Skips:
         self.counts[kind] += 1
         if self.counts[kind] <= _LISTED:
             self._first.setdefault(kind, []).append((line, reason))
+
+    def clear(self) -> None:
+        self.counts.clear()
+        self._first.clear()
 
     def first_reason(self) -> str | None:
         """What was wrong with the first line of the most serious kind."""

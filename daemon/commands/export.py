@@ -1,4 +1,4 @@
-"""`nextshot export`"""
+"""`nextshot export`."""
 
 import sys
 from contextlib import nullcontext
@@ -8,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from nextshot.daemon.command_options import ConfigPath, StreamName
+
 
 class Format(StrEnum):
     JSONL = "jsonl"
@@ -15,8 +17,8 @@ class Format(StrEnum):
 
 
 def main(
-    config: Annotated[Path, typer.Argument(help="The config file.")],
-    stream: Annotated[str | None, typer.Option(help="Which stream, if there are several.")] = None,
+    config: ConfigPath,
+    stream: StreamName = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="A file, in place of standard output.")
     ] = None,
