@@ -49,7 +49,7 @@ class Journal:
         self.path = path
         self.failure: str | None = None
         self._lock = threading.Lock()
-        self._closed = False
+        self._closed = self._write_failed = False
         self._database: sqlite3.Connection | None = None
         try:
             self._database = database = connect(path, "rwc")
@@ -176,9 +176,10 @@ class Journal:
             except (sqlite3.Error, OSError) as error:
                 self._disconnect()
                 self.failure = f"the journal {self.path} is failing: {error}"
+                self._write_failed |= write
                 raise StorageError(self.failure) from None
-            if write:
-                self.failure = None
+            if write or not self._write_failed:
+                self.failure, self._write_failed = None, False
 
     def _undo_failed_append(self, database: sqlite3.Connection) -> None:
         # A write that was reported as failed may still have landed, and is about to be retried.

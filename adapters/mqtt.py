@@ -77,6 +77,7 @@ class Client(aiomqtt.Client):
         self._receive = receive
         self._loop_thread = threading.get_ident()
         self._unsent = 0
+        self._client.disable_logger()
         # Nothing waits for these, and paho is slow to make their arguments.
         self._client.on_publish = self._client.on_unsubscribe = None
 

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 from threadpoolctl import threadpool_limits
 
@@ -19,9 +19,11 @@ from nextshot.algorithms.errors import InputError
 from nextshot.daemon.config import Config
 from nextshot.daemon.link import Link
 from nextshot.daemon.logs import Level, ThrottledLog, configure_logs
+from nextshot.daemon.pool import PATIENCE_SECONDS, Pool
 from nextshot.daemon.shards import Shard
 from nextshot.daemon.stream import Stream
 
+_DISK_THREADS, _MODEL_THREADS = 4, 2
 _STOP_SECONDS = 4.0
 _RETRY_SECONDS = 1.0
 
@@ -43,6 +45,7 @@ class Service:
         self._embedded = None if config.broker else EmbeddedBroker(*config.embedded.host_and_port)
         status_topic = f"{STATUS}/{shard.name}" if shard else STATUS
         self._link = Link(self._locate_broker, status_topic, self._metrics.connections)
+        self._disk, self._models = Pool(_DISK_THREADS), Pool(_MODEL_THREADS)
         self._storage_trouble: str | None = None
         self._started, self._ended = threading.Event(), threading.Event()
         self._stopping = False
@@ -53,7 +56,7 @@ class Service:
         if self._storage_trouble:
             return [self._storage_trouble]
         of_streams = [problem for each in self.streams.values() for problem in each.problems()]
-        return self._dead_threads() + self._link.problems() + of_streams
+        return self._crashes() + self._link.problems() + of_streams
 
     def wait(self, seconds: float) -> bool:
         """Whether the service has ended by itself within that time."""
@@ -74,7 +77,7 @@ class Service:
         async with contextlib.AsyncExitStack() as stack:
             # The state comes first: to a second daemon, the ports in use are only a symptom.
             identity = self._try_state(stack)
-            routes = monitoring_routes(self._metrics.render, self._dead_threads, self.problems)
+            routes = monitoring_routes(self._metrics.render, self._crashes, self.problems)
             server = serve_http(*self._config.http.host_and_port, routes)
             self.http_url = await stack.enter_async_context(server)
             if self._embedded is not None:
@@ -97,27 +100,33 @@ class Service:
 
     async def _serve_streams(self, identity: str) -> None:
         streams = self.streams.values()
-        workers, recorders = [each.worker for each in streams], [each.recorder for each in streams]
-        for thread in self._threads():
-            thread.start()
         # The embedded broker ends with the daemon, so there is no absence for a session to bridge.
-        link = asyncio.create_task(
-            self._link.run(self.streams, None if self._embedded else identity)
-        )
-        while not self._stopping and not link.done():
-            await asyncio.wait([link], timeout=0.1)
-        for worker in workers:
-            worker.stop()
-        await _join(worker.thread for worker in workers)
+        session = None if self._embedded else identity
+        link = asyncio.create_task(self._link.run(self.streams, session))
+        await self._tend(until=lambda: self._stopping or link.done())
+        for stream in streams:
+            stream.worker.stop()
+        # A model that crawls is left behind: what it has not finished is in the journal.
+        await self._tend(until=lambda: self._models.done, seconds=_STOP_SECONDS)
         link.cancel()
-        await asyncio.wait([link])
-        for recorder in recorders:
-            recorder.stop()
-        await _join(recorder.thread for recorder in recorders)
-        if lost := sum(recorder.waiting for recorder in recorders):
+        await self._tend(until=link.done)
+        for stream in streams:
+            stream.recorder.stop()
+        await self._tend(until=lambda: self._disk.done, seconds=_STOP_SECONDS)
+        self._models.close()
+        self._disk.close()
+        if lost := sum(stream.recorder.waiting for stream in streams):
             self._log("error", "measurement shed", count=lost, reason="not written before the stop")
         if not link.cancelled():
             link.result()
+
+    async def _tend(self, until: Callable[[], bool], seconds: float = float("inf")) -> None:
+        deadline = time.monotonic() + seconds
+        while not until() and time.monotonic() < deadline:
+            self._disk.tend()
+            self._models.tend()
+            await asyncio.sleep(PATIENCE_SECONDS)
+        await asyncio.sleep(0)  # for what the threads have last handed to the event loop
 
     def _try_state(self, stack: contextlib.AsyncExitStack) -> str | None:
         """Lock and open every journal. Returns this state's identity, or None if the disk fails."""
@@ -126,27 +135,32 @@ class Service:
         try:
             with contextlib.ExitStack() as attempt:
                 identity = attempt.enter_context(hold_lock(folder, name))
-                streams = {each: self._open_stream(each, attempt) for each in self._priors}
+                journals = {each: self._open_journal(each, attempt) for each in self._priors}
                 stack.enter_context(attempt.pop_all())
         except StorageError as error:
             if str(error) != self._storage_trouble:
                 self._log("error", "journal failing", reason=str(error))
             self._storage_trouble = str(error)
             return None
-        self.streams, self._storage_trouble = streams, None
+        self.streams = {name: self._stream(name, journal) for name, journal in journals.items()}
+        self._storage_trouble = None
         return f"{identity} {folder}"
 
-    def _open_stream(self, name: str, stack: contextlib.ExitStack) -> Stream:
-        storage, prior = self._config.storage, self._priors[name]
-        stack.enter_context(hold_lock(storage.dir, f"{name}.lock"))
-        path = journal_path(storage.dir, name)
-        journal = Journal(path, prior.seed, replace_seed=prior.config.seed is not None)
-        stack.callback(journal.close)
+    def _open_journal(self, name: str, stack: contextlib.ExitStack) -> Journal:
+        folder, prior = self._config.storage.dir, self._priors[name]
+        stack.enter_context(hold_lock(folder, f"{name}.lock"))
+        seeded = prior.config.seed is not None
+        journal = Journal(journal_path(folder, name), prior.seed, replace_seed=seeded)
+        return stack.enter_context(contextlib.closing(journal))
+
+    def _stream(self, name: str, journal: Journal) -> Stream:
         return Stream(
             name,
-            prior,
+            self._priors[name],
             journal,
-            keep_days=storage.keep_days,
+            disk=self._disk,
+            models=self._models,
+            keep_days=self._config.storage.keep_days,
             meters=self._metrics.for_stream(name),
             publish=self._link.publish,
             state_changed=self._link.announce,
@@ -160,13 +174,9 @@ class Service:
             self._embedded.start()
         return self._embedded.address
 
-    def _threads(self) -> list[threading.Thread]:
-        streams = self.streams.values()
-        return [part.thread for each in streams for part in (each.worker, each.recorder)]
-
-    def _dead_threads(self) -> list[str]:
-        dead = [each for each in self._threads() if each.ident and not each.is_alive()]
-        return [f"a {thread.name} thread has ended" for thread in dead]
+    def _crashes(self) -> list[str]:
+        crashed = self._disk.crashed or self._models.crashed
+        return ["an internal error has ended a stream; see the log, and restart"] if crashed else []
 
     def _samples(self) -> Iterator[Sample]:
         yield "broker_connected", {}, self._link.connected
@@ -216,12 +226,3 @@ def running(
             thread.join()
     if service._failure is not None:
         raise service._failure
-
-
-async def _join(threads: Iterable[threading.Thread]) -> None:
-    """A model that crawls is left behind: what it has not finished is in the journal."""
-    deadline = time.monotonic() + _STOP_SECONDS
-    for thread in threads:
-        while thread.is_alive() and time.monotonic() < deadline:
-            await asyncio.sleep(0.005)
-    await asyncio.sleep(0)  # for what the threads have last handed to the event loop

@@ -25,6 +25,7 @@ from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement
 from nextshot.daemon.arrival_clock import ArrivalClock
 from nextshot.daemon.health_log import HealthLog
 from nextshot.daemon.logs import Level, ThrottledLog
+from nextshot.daemon.pool import Pool
 from nextshot.daemon.recorder import Arrival, Recorder
 from nextshot.daemon.worker import Question, State, Worker
 
@@ -43,6 +44,8 @@ class Stream:
         prior: Estimator,
         journal: Journal,
         *,
+        disk: Pool,
+        models: Pool,
         keep_days: float | None,
         meters: StreamMeters,
         publish: Publish,
@@ -60,8 +63,8 @@ class Stream:
         self._health_log = HealthLog(self._log)
         self._clock = ArrivalClock(journal.last_arrived)
         self._last_measured = min(journal.last_arrived or time.time(), time.time())
-        self.recorder = Recorder(journal, self._log, self._on_stored)
-        self.worker = Worker(self.config, journal, keep_days, meters, self._log, self)
+        self.recorder = Recorder(journal, disk, self._log, self._on_stored)
+        self.worker = Worker(self.config, journal, models, keep_days, meters, self._log, self)
 
     @property
     def backlog(self) -> int:
@@ -171,15 +174,18 @@ class Stream:
 
     def _on_stored(self, batch: list[Arrival], outcomes: list[Outcome]) -> None:
         position, questions = self._journal.last, []
+        tally = dict.fromkeys(outcomes, 0)
         for (record, received), outcome in zip(batch, outcomes, strict=True):
             if outcome == "conflict":
                 self._later(self._reject, _CONFLICT, run=record.run, seq=record.seq)
             else:
                 questions.append(Question(position, record.run, record.seq, received))
             if record.command is None:
-                self._meters.outcomes[outcome].inc()
+                tally[outcome] += 1
             elif outcome == "accepted":
                 self._log("info", "command", command=record.command)
+        for outcome, count in tally.items():
+            self._meters.outcomes[outcome].inc(count)
         self.worker.notify(questions)
 
     # On the worker's thread.

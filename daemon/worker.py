@@ -1,12 +1,9 @@
-"""The thread that owns a stream's belief: it follows the journal, and answers with designs."""
+"""The owner of a stream's belief: it follows the journal, and answers with designs."""
 
-import contextlib
-import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from queue import Empty, SimpleQueue
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 from nextshot.adapters.journal import Journal
@@ -17,6 +14,7 @@ from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement
 from nextshot.daemon.belief import MODEL_FAULTS, Belief
 from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.pool import Pool
 
 State = Literal["recovering", "ready", "failed"]
 Result = TypeVar("Result")
@@ -53,6 +51,7 @@ class Worker:
         self,
         config: StreamConfig,
         journal: Journal,
+        pool: Pool,
         keep_days: float | None,
         meters: StreamMeters,
         log: ThrottledLog,
@@ -61,8 +60,7 @@ class Worker:
         self._journal, self._keep_days = journal, keep_days
         self._meters, self._log, self._listener = meters, log, listener
         self.belief = Belief(config, journal, meters, log, self._on_fault)
-        self.thread = threading.Thread(target=self._run, name="worker", daemon=True)
-        self._wake: SimpleQueue[None] = SimpleQueue()
+        self._task = pool.add(self._turn)
         self._questions: deque[Question] = deque(maxlen=_NEWEST_ANSWERED)
         self._jobs: deque[tuple[Callable[[Estimator], Any], Future[Any]]] = deque()
         self._stopping = False
@@ -76,41 +74,34 @@ class Worker:
     def notify(self, questions: list[Question]) -> None:
         """The journal has grown, or somebody has asked again."""
         self._questions.extend(questions)
-        if self._wake.empty():
-            self._wake.put(None)
+        self._task.wake()
 
     def submit(self, job: Callable[[Estimator], Result]) -> "Future[Result]":
         """Run `job` between two updates. It must leave the belief as it is."""
         future: Future[Result] = Future()
         self._jobs.append((job, future))
-        self.notify([])
+        self._task.wake()
         return future
 
     def stop(self) -> None:
+        """Its task is done after one more turn, with a last estimate and checkpoint."""
         self._stopping = True
-        self._wake.put(None)
+        self._task.wake()
 
-    def _run(self) -> None:
-        while True:
-            last_turn = self._stopping
-            try:
-                rest = self._turn(last_turn)
-            except StorageError as error:
-                self._log("error", "journal failing", reason=str(error))
-                rest = _RETRY_SECONDS
-            except MODEL_FAULTS as error:
-                self._meters.model_errors.inc()
-                self._log("error", "model failed", exc_info=error)
-                self._enter("failed", f"the model failed: {repr(error)[:300]}")
-                rest = _RETRY_SECONDS
-            if last_turn:
-                return
-            self._run_jobs()
-            if rest > 0 and not self._stopping:
-                with contextlib.suppress(Empty):
-                    self._wake.get(timeout=rest)
+    def _turn(self) -> float | None:
+        last_turn, rest = self._stopping, _RETRY_SECONDS
+        try:
+            rest = self._work(last_turn)
+        except StorageError as error:
+            self._log("error", "journal failing", reason=str(error))
+        except MODEL_FAULTS as error:
+            self._meters.model_errors.inc()
+            self._log("error", "model failed", exc_info=error)
+            self._enter("failed", f"the model failed: {repr(error)[:300]}")
+        self._run_jobs()
+        return None if last_turn else rest
 
-    def _turn(self, last_turn: bool) -> float:
+    def _work(self, last_turn: bool) -> float:
         """Do what is due, and return the seconds until more may be."""
         belief, target = self.belief, self._journal.last
         if not belief.loaded:

@@ -1,0 +1,108 @@
+"""A few threads on which many streams take turns, and one more for each turn that drags on.
+
+With a thread for each of hundreds of streams, they spend their time fighting for the interpreter
+lock. With a fixed number, a few models that crawl would hold up all the others.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from queue import SimpleQueue
+
+import structlog
+
+PATIENCE_SECONDS = 0.025
+
+
+class Task:
+    """`turn` does some work and returns the seconds until its next turn, or None when it is done.
+
+    Its turns never overlap, and a `wake` is always followed by a turn that starts after it.
+    """
+
+    def __init__(self, turn: Callable[[], float | None], queue: "SimpleQueue[Task | None]") -> None:
+        self._turn, self._queue = turn, queue
+        self._lock = threading.Lock()
+        self._active = self._woken = False
+        self.due = 0.0
+        self.done = self.crashed = False
+
+    def wake(self) -> None:
+        if self._woken:
+            return
+        with self._lock:
+            self._woken, self.due = True, math.inf
+            if not self._active:
+                self._active = True
+                self._queue.put(self)
+
+    def run(self) -> None:
+        self._woken = False
+        try:
+            rest = self._turn()
+        except BaseException as error:
+            structlog.get_logger().error("internal error", exc_info=error)
+            rest, self.crashed = None, True
+        with self._lock:
+            if rest is None:
+                self.done, self.due = True, math.inf  # and active for good, so never queued again
+            elif self._woken or rest <= 0:
+                self._queue.put(self)
+            else:
+                self._active, self.due = False, time.monotonic() + rest
+
+
+class Pool:
+    """Its owner calls `tend` every PATIENCE_SECONDS."""
+
+    def __init__(self, width: int) -> None:
+        self._width = self._wanted = width
+        self._queue: SimpleQueue[Task | None] = SimpleQueue()
+        self._tasks: list[Task] = []
+        self._busy_since: dict[threading.Thread, float] = {}
+        self._lock = threading.Lock()
+
+    def add(self, turn: Callable[[], float | None]) -> Task:
+        self._tasks.append(task := Task(turn, self._queue))
+        return task
+
+    @property
+    def done(self) -> bool:
+        return all(task.done for task in self._tasks)
+
+    @property
+    def crashed(self) -> bool:
+        return any(task.crashed for task in self._tasks)
+
+    def tend(self) -> None:
+        now = time.monotonic()
+        for task in self._tasks:
+            if task.due <= now:
+                task.wake()
+        with self._lock:
+            held = sum(now - at > PATIENCE_SECONDS for at in self._busy_since.copy().values())
+            self._wanted = min(self._width + held, len(self._tasks))
+            while len(self._busy_since) < self._wanted:
+                # A daemon thread, so that a model that hangs cannot keep the process from ending.
+                thread = threading.Thread(target=self._serve, daemon=True)
+                self._busy_since[thread] = math.inf
+                thread.start()
+
+    def close(self) -> None:
+        """Each thread ends after its present turn."""
+        with self._lock:
+            self._wanted = 0
+            for _ in self._busy_since:
+                self._queue.put(None)
+
+    def _serve(self) -> None:
+        this = threading.current_thread()
+        while task := self._queue.get():
+            self._busy_since[this] = time.monotonic()
+            task.run()
+            with self._lock:
+                if len(self._busy_since) > self._wanted:
+                    del self._busy_since[this]
+                    return
+                self._busy_since[this] = math.inf

@@ -1,0 +1,132 @@
+import contextlib
+import json
+import sqlite3
+
+import pytest
+
+from nextshot.adapters.journal import Checkpoint, Journal, Record, read_journal
+from nextshot.adapters.state_folder import StorageError, hold_lock, journal_path
+from nextshot.algorithms.errors import InputError
+
+
+def reading(value, seq=None, run=None, arrived=1.0):
+    return Record(arrived, run, seq, None, json.dumps({"value": value}))
+
+
+def command(name):
+    return Record(1.0, None, None, name, None)
+
+
+def values(entries):
+    return [entry.command or entry.measurement.value for entry in entries]
+
+
+def tamper(path, statement):
+    with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as database:
+        database.execute(statement)
+
+
+@pytest.fixture
+def journal(tmp_path):
+    with contextlib.closing(Journal(journal_path(tmp_path, "q"), seed=5)) as opened:
+        yield opened
+
+
+def test_a_numbered_measurement_counts_once_in_any_order(journal, tmp_path):
+    assert journal.append([reading(3, 3), reading(1, 1), reading(3, 3)])[2] == "repeat"
+    assert journal.append([reading(2, 2), reading(1, 1), reading(9, 3), reading(4, 1, "new")]) == [
+        "accepted",
+        "repeat",
+        "conflict",
+        "accepted",
+    ]
+    assert values(read_journal(tmp_path, "q")[1]) == [3, 1, 2, 4]
+
+
+def test_equal_measurements_with_no_number_all_count(journal):
+    assert journal.append([reading(1), reading(1)]) == ["accepted", "accepted"]
+
+
+def test_a_resend_with_its_keys_in_another_order_is_a_repeat(journal):
+    first = Record(1.0, "r", 1, None, '{"value":{"I":1.0,"Q":2.0}}')
+    second = first._replace(measurement='{"value":{"Q":2.0,"I":1.0}}')
+    assert journal.append([first, second]) == ["accepted", "repeat"]
+
+
+def test_a_reader_gets_the_entries_as_of_its_start_while_more_are_written(journal, tmp_path):
+    for start in range(0, 1200, 200):
+        journal.append([reading(value) for value in range(start, start + 200)])
+    seed, entries = read_journal(tmp_path, "q")
+    first = next(entries)
+    journal.append([command("reset")])
+    assert (seed, values([first, *entries])) == (5, list(range(1200)))
+
+
+def test_the_first_seed_stays_unless_the_config_names_another(journal):
+    journal.close()
+    for seed, replace, expected in ((6, False, 5), (7, True, 7), (8, False, 7)):
+        with contextlib.closing(Journal(journal.path, seed, replace_seed=replace)) as again:
+            assert again.seed == expected
+
+
+def test_recent_entries_stop_at_the_last_reset(journal):
+    journal.append([reading(1), command("reset"), reading(2), reading(3), reading(4)])
+    assert values(journal.recent(2)) == [3, 4]
+    assert values(journal.recent(9)) == [2, 3, 4]
+
+
+def test_two_checkpoints_are_kept_and_damage_shows(journal):
+    for position in (1, 2, 3):
+        journal.save(Checkpoint(position, 0, "f", b"belief"))
+    tamper(journal.path, "UPDATE checkpoints SET snapshot = x'00' WHERE position = 3")
+    assert journal.checkpoints() == [Checkpoint(3, 0, "f", None), Checkpoint(2, 0, "f", b"belief")]
+
+
+def test_pruning_spares_commands_young_entries_and_what_a_checkpoint_lacks(journal, tmp_path):
+    journal.append([reading(1), command("pause"), reading(3), reading(4, arrived=9.0), reading(5)])
+    journal.prune(before=5.0)
+    assert journal.pruned == 0
+    journal.save(Checkpoint(5, 0, "f", b""))
+    journal.prune(before=5.0)
+    assert values(read_journal(tmp_path, "q")[1]) == ["pause", 4, 5]
+
+
+def test_nothing_is_written_to_a_journal_that_was_taken_away(journal, tmp_path):
+    journal.close()
+    with contextlib.closing(Journal(journal.path, 5)) as again:
+        try:
+            again.path.rename(tmp_path / "elsewhere")
+        except PermissionError:
+            pytest.skip("this system does not let an open file be moved")
+        with pytest.raises(StorageError):
+            again.append([reading(1)])
+        assert again.failure
+        (tmp_path / "elsewhere").rename(again.path)
+        assert again.append([reading(1)]) == ["accepted"]
+        assert again.failure is None
+
+
+def test_a_journal_of_a_later_release_is_left_alone(journal, tmp_path):
+    journal.close()
+    tamper(journal.path, "PRAGMA user_version = 2")
+    for attempt in (lambda: Journal(journal.path, 5), lambda: read_journal(tmp_path, "q")):
+        with pytest.raises(InputError, match=r"format 2.*upgrade"):
+            attempt()
+
+
+def test_a_file_that_is_no_journal_is_named_and_left_alone(tmp_path):
+    path = journal_path(tmp_path, "q")
+    path.write_text("notes " * 100)
+    with pytest.raises(InputError, match=r"q\.sqlite is damaged"):
+        Journal(path, 5)
+    assert path.read_text() == "notes " * 100
+
+
+def test_a_lock_has_one_holder_and_a_lasting_identity(tmp_path):
+    with hold_lock(tmp_path, "q") as first:
+        with pytest.raises(InputError, match="another nextshot daemon"), hold_lock(tmp_path, "q"):
+            pass
+        with hold_lock(tmp_path, "other") as other:
+            assert other != first
+    with hold_lock(tmp_path, "q") as again:
+        assert again == first
