@@ -1,1 +1,8 @@
-"""The client that lab scripts use."""
+"""The client that lab scripts use. It loads neither numpy, scipy nor the estimator."""
+
+from nextshot.adapters.instrument.asynchronous import AsyncInstrument
+from nextshot.adapters.instrument.blocking import Instrument
+from nextshot.adapters.instrument.core import NoAnswerError
+from nextshot.algorithms.errors import ConfigError, MeasurementError
+
+__all__ = ["AsyncInstrument", "ConfigError", "Instrument", "MeasurementError", "NoAnswerError"]

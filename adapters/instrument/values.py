@@ -1,0 +1,34 @@
+"""What a lab script holds (numpy arrays, tuples, clicks as booleans) as a measurement."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from nextshot.algorithms.errors import MeasurementError
+from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.validation import parse
+
+
+def make_measurement(**fields: object) -> Measurement:
+    """Copies what it is given, so the script may reuse its buffers."""
+    table = {name: _plain(item, name) for name, item in fields.items() if item is not None}
+    return parse(Measurement, table, MeasurementError)
+
+
+def _plain(item: Any, field: str) -> object:
+    if isinstance(item, Mapping):
+        return {name: _plain(each, f"{field}.{name}") for name, each in item.items()}
+    if hasattr(item, "units") and hasattr(item, "magnitude"):
+        raise MeasurementError(f"{field}: give plain numbers, in the config's unit")
+    if hasattr(item, "tolist"):
+        item = item.tolist()
+    elif hasattr(item, "__array__"):
+        item = item.__array__().tolist()
+    if isinstance(item, complex):
+        raise MeasurementError(
+            f"{field}: a complex number is two channels; give {{'I': z.real, 'Q': z.imag}}"
+        )
+    if isinstance(item, set | frozenset):
+        raise MeasurementError(f"{field}: a set has no order; give a list")
+    if isinstance(item, Iterable) and not isinstance(item, str | bytes):
+        return [each if type(each) is float else _plain(each, field) for each in item]
+    return int(item) if isinstance(item, bool) else item
