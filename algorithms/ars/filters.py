@@ -1,0 +1,78 @@
+"""The accept/reject particle filter of section 5, and the bootstrap filter as its baseline.
+
+Both take the prior of the first state, the transition, and a potential for each time step. The
+bootstrap filter moves its particles blindly and then weighs them, so a sharp reading leaves it
+with one. The accept/reject filter draws each particle exactly from the likelihood times the
+predictive mixture (equation 17), so none is wasted.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nextshot.algorithms.ars.envelope import Envelope
+from nextshot.algorithms.ars.intervals import Floats
+from nextshot.algorithms.ars.potential import Potential
+from nextshot.algorithms.ars.priors import Prior, log_sum
+from nextshot.algorithms.ars.sampler import SamplingError, sample
+from nextshot.algorithms.ars.transition import Transition
+from nextshot.algorithms.errors import InputError
+
+
+@dataclass(frozen=True)
+class FilterStep:
+    """The state after one time step, and the evidence of all the steps so far."""
+
+    particles: Floats
+    weights: Floats
+    log_evidence: float
+    attempts: NDArray[np.intp]
+    """The candidates that each particle took."""
+
+    @property
+    def mean(self) -> float:
+        return float(self.weights @ self.particles)
+
+
+def accept_reject_filter(
+    prior: Prior,
+    transition: Transition,
+    potentials: Iterable[Potential],
+    count: int,
+    rng: np.random.Generator,
+    *,
+    batch: int | None = None,
+) -> Iterator[FilterStep]:
+    """`count` equally weighted particles for each potential. `batch` is as in `sample`."""
+    log_evidence = 0.0
+    for potential in potentials:
+        draws = sample(Envelope(prior, potential), count, rng, batch=batch)
+        log_evidence += draws.log_evidence
+        yield FilterStep(draws.values, np.full(count, 1 / count), log_evidence, draws.attempts)
+        prior = transition.predictive(draws.values)
+
+
+def bootstrap_filter(
+    prior: Prior,
+    transition: Transition,
+    potentials: Iterable[Potential],
+    count: int,
+    rng: np.random.Generator,
+) -> Iterator[FilterStep]:
+    """`count` weighted particles for each potential, resampled at every step."""
+    if count < 1:
+        raise InputError("count must be at least 1")
+    log_evidence = 0.0
+    particles = prior.draw(np.full(count, prior.low, float), np.full(count, prior.high, float), rng)
+    for potential in potentials:
+        log_weights = -potential(particles)
+        log_total = float(log_sum(log_weights))
+        if log_total == -np.inf:
+            raise SamplingError("the likelihood is zero at every particle")
+        log_evidence += log_total - np.log(count) + potential.log_constant
+        weights = np.exp(log_weights - log_weights.max())
+        weights /= weights.sum()
+        yield FilterStep(particles, weights, log_evidence, np.ones(count, np.intp))
+        particles = transition.move(rng.choice(particles, count, p=weights), rng)

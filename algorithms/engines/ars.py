@@ -1,0 +1,177 @@
+"""`engine = "ars"`: adaptive rejection sampling, for one unknown under additive Gaussian noise.
+
+The belief is a table of the log density, in the unknown's own units (see `ars/table.py`). Drift
+too short for the table to show is saved up in `_owed`, and applied in one step when it shows.
+"""
+
+import numpy as np
+
+from nextshot.algorithms.arrays import Array, State, normalise
+from nextshot.algorithms.ars import (
+    Gaussian,
+    Nonlinearity,
+    NormalMixture,
+    Observed,
+    Potential,
+    SamplingError,
+    Transition,
+)
+from nextshot.algorithms.ars.bounds import ROUNDING
+from nextshot.algorithms.ars.streaming import Update, condition, is_visible, knots_of, predict
+from nextshot.algorithms.ars.table import Table, tabulate
+from nextshot.algorithms.config import ParameterConfig
+from nextshot.algorithms.drift import Walk
+from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup, forecast
+from nextshot.algorithms.errors import ConfigError
+from nextshot.algorithms.model import Model
+from nextshot.algorithms.readings import CHANNEL, SETTINGS, VALUE, Readings
+
+DEFAULT_PARTICLES = 128
+# Points crowd towards both tails, so that a far mode with a weight of 1e-5 still counts in the sd.
+_MARKS = (1 - np.cos(np.linspace(0, np.pi, 1025))) / 2
+_LEVELS, _WEIGHTS = (_MARKS[:-1] + _MARKS[1:]) / 2, np.diff(_MARKS)
+_FORECAST_SIZE = 256
+_EVIDENCE_SIZE = 10_000
+_IDLE = ParameterConfig(normal=(0.0, 1.0))  # the unknown of a model with nothing to learn
+
+
+class ArsEngine(Engine):
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        space = self.model.space
+        self._name, self._prior = next(iter(space.priors.items()), ("_idle", _IDLE))
+        try:
+            _require_servable(self.model, setup.config.noise)
+            self._sensors = [
+                Nonlinearity(self.model.formulas[channel], self._name, space.fixed)
+                for channel in self.model.channels
+            ]
+        except ConfigError as reason:
+            raise ConfigError(
+                f'engine = "ars" cannot serve the model {self.model.name!r}: {reason}; '
+                'use engine = "auto"'
+            ) from None
+        self._particles = setup.config.particles or DEFAULT_PARTICLES
+        self._walk = Walk.of(self._prior, setup.rates.get(self._name, 0.0))
+        self._updates, self._owed = 0, 0.0
+        with np.errstate(all="ignore"):
+            self._table = self._tabulate_prior()
+
+    def update(self, readings: Readings, elapsed: float) -> Forecast:
+        rng, owed = self.setup.rng(self._updates), self._owed + elapsed
+        prior, step = self._table, self._transition(owed)
+        if step and is_visible(prior, step):
+            prior, step = self._moved(step), None
+        result = self._conditioned(prior, readings, rng)
+        if step and is_visible(result.posterior, step):
+            # These readings are sharp enough to show the drift, which came before them.
+            prior, step = self._moved(step), None
+            result = self._conditioned(prior, readings, rng)
+
+        self._table, self.effective_share = result.posterior, result.acceptance
+        self._updates, self._owed = self._updates + 1, owed if step else 0.0
+        self.log_evidence += result.log_integral
+        levels = (np.arange(_FORECAST_SIZE) + 0.5) / _FORECAST_SIZE
+        values = {**self.model.space.fixed, self._name: prior.quantiles(levels)}
+        return forecast(
+            self.model.predict(values, readings, _FORECAST_SIZE),
+            self.model.sigma(values, readings),
+            np.full(_FORECAST_SIZE, 1 / _FORECAST_SIZE),
+        )
+
+    def sample(self) -> Sample:
+        axis = self.model.space.axes[0]
+        points = axis.coordinate(self._table.quantiles(_LEVELS))
+        points = np.nan_to_num(points, posinf=40.0, neginf=-40.0)  # on a bounded prior's very edge
+        return Sample(points[None, :], _WEIGHTS)
+
+    def state(self) -> State:
+        return {
+            **self._figures(),
+            "knots": self._table.knots,
+            "logs": self._table.logs,
+            "updates": self._updates,
+            "owed": self._owed,
+        }
+
+    def load(self, state: State) -> None:
+        self._table = Table(state["knots"], state["logs"])
+        self._updates, self._owed = state["updates"], state["owed"]
+        self._load_figures(state)
+
+    def _tabulate_prior(self) -> Table:
+        prior, space = self._prior, self.model.space
+        if prior.normal:
+            normal = NormalMixture(*prior.normal, 0.0, *self._walk.limits)
+            knots = knots_of(normal)
+        elif prior.loguniform:
+            knots = np.geomspace(*prior.loguniform, 33)
+        elif prior.uniform:
+            knots = np.linspace(*prior.uniform, 33)
+
+        def log_density(x: Array) -> Array:
+            logs = normal.log_density(x) if prior.normal else np.zeros(len(x))
+            for constraint in space.constraints:
+                logs[~(constraint({**space.fixed, self._name: x}) + 0 * x > 0)] = -np.inf
+            return logs - np.log(x) if prior.loguniform else logs
+
+        # Draws land in each stretch that the constraints allow, however narrow.
+        draws = space.axes[0].value(space.draw(256, self.setup.rng())[0])
+        return tabulate(log_density, np.unique(knots), draws.clip(knots[0], knots[-1]))[0]
+
+    def _transition(self, elapsed: float) -> Transition | None:
+        keep, sd = self._walk.keep_and_sd(elapsed)
+        if not sd > 0:
+            return None
+        if self._prior.uniform and self.model.space.periodic:
+            return Transition(sd, 1.0, 0.0, *self._prior.uniform, periodic=True)
+        return Transition(sd, keep, self._walk.mean, *self._walk.limits)
+
+    def _moved(self, step: Transition) -> Table:
+        mixture = predict(self._table, step, self._particles)
+        return tabulate(mixture.log_density, knots_of(mixture))[0]
+
+    def _conditioned(self, prior: Table, readings: Readings, rng: np.random.Generator) -> Update:
+        """The update, with the readings' constants in its integral."""
+        noise, rows = self.model.noise, np.asarray(readings.rows, dtype=np.float64)
+        sigma = self.model.sigma(self.model.space.fixed, readings)
+        peaks = np.ravel(noise.log_likelihood(readings.value, sigma, readings))
+        ceilings = peaks - np.ravel(noise.floor(readings))
+        sigmas = np.ravel(noise.variance(None, sigma, readings.weight)) ** 0.5
+        # The envelope's allowance for rounding adds up over readings as precise as 5e9 ± 0.001.
+        allowance = 8 * ROUNDING * np.sum(np.minimum(np.abs(rows[:, VALUE]) / sigmas, 1e14))
+        log_integral, acceptance = float(peaks.sum()), 1.0
+        for part in np.array_split(np.arange(len(rows)), min(1 + int(allowance), len(rows))):
+            potential = self._potential(rows[part], sigmas[part], ceilings[part])
+            try:
+                prior, gain, rate = condition(prior, potential, self._particles, rng)
+            except SamplingError:
+                # Keeping only some of its peaks could end sure of a wrong one. Leaving the readings
+                # out leaves the error bars wide, and an acceptance of 0 says that it happened.
+                logs = -potential(prior.quantiles(rng.uniform(1e-9, 1 - 1e-9, _EVIDENCE_SIZE)))
+                gain, rate = normalise(logs)[1] - np.log(_EVIDENCE_SIZE), 0.0
+            log_integral, acceptance = log_integral + gain, min(acceptance, rate)
+        return Update(prior, log_integral, acceptance)
+
+    def _potential(self, rows: Array, sigmas: Array, ceilings: Array) -> Potential:
+        observed = []
+        for channel, sensor in enumerate(self._sensors):
+            if (own := rows[:, CHANNEL] == channel).any():
+                settings = dict(zip(self.model.setting_names, rows[own, SETTINGS:].T, strict=True))
+                noise = Gaussian(sigmas[own])
+                observed.append(
+                    Observed(sensor.given(settings), rows[own, VALUE], noise, ceilings[own])
+                )
+        return Potential(observed)
+
+
+def _require_servable(model: Model, noise: str) -> None:
+    unknowns = model.space.names
+    if noise != "gaussian":
+        raise ConfigError(f"it needs noise that adds to the formula, and {noise} noise does not")
+    if model.sigma_name in unknowns:
+        raise ConfigError(f"it needs a known noise level, and {model.sigma_name!r} is learnt")
+    if len(unknowns) > 1:
+        raise ConfigError(f"it takes one unknown, not {len(unknowns)} ({', '.join(unknowns)})")
+    if not model.formulas:
+        raise ConfigError("it works out its bounds from a formula, which a Python function hides")
