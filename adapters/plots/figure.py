@@ -147,7 +147,11 @@ def _draw_convergence(axes: Axes, counts: Array, bands: Array, unit: str) -> Non
     width = bands[2] - bands[1]
     framed = (width <= 8 * width[-1]) & (counts >= counts[-1] / 20)
     framed[-1] = True
+    # Ticks on 10 MHz ± 80 µHz would differ only in their twelfth digit.
+    is_fine = np.ptp(bands[:, framed]) < 1e-4 * abs(bands[0, -1])
+    bands = bands - bands[0, -1] if is_fine else bands
     factor, unit = _axis_unit(bands[:, framed], unit)
+    unit = f"{unit} from the last".strip() if is_fine else unit
     mean, low, high = bands / factor
     axes.fill_between(counts, low, high, color=_FIT, alpha=0.25, linewidth=0)
     axes.plot(counts, mean, color=_FIT, linewidth=1, marker="o" if len(counts) < 10 else "")

@@ -1,0 +1,90 @@
+import io
+
+import numpy as np
+import pytest
+
+from nextshot.adapters.entries import Entry
+from nextshot.adapters.plots.figure import draw, save_figure
+from nextshot.adapters.plots.history import History, Thinned
+from nextshot.algorithms import Estimator
+from nextshot.algorithms.messages import Measurement
+
+X = [1e-6, 2e-6, 3e-6]
+
+
+def watched(entries, formula="a", unit="s", drift=None, **table):
+    model = {"formula": formula, "parameters": {"a": {"uniform": [0.01, 1], "drift": drift}}}
+    settings = {"x": {"min": 0, "max": 1e-5, "unit": unit}}
+    estimator = Estimator.from_dict(
+        {"seed": 0, "settings": settings, "models": {"m": model}} | table
+    )
+    history = History(estimator.config)
+    for entry in entries:
+        entry.apply(estimator)
+        history(entry, estimator)
+    return history, estimator
+
+
+def trace(value):
+    return Entry(Measurement(settings={"x": X}, value=value))
+
+
+@pytest.mark.parametrize(
+    ("table", "per", "variance"),
+    [
+        ({"noise": "binomial", "shots": 10}, 10, lambda a: a * (1 - a) / 10),
+        ({"noise": "poisson"}, 1, lambda a: a),
+        ({"noise": "gaussian", "sigma": 2.0}, 1, lambda a: 4),
+    ],
+)
+def test_residuals_are_in_units_of_the_noise(table, per, variance):
+    history, estimator = watched([trace([1, 2, 0])], **table)
+    data, residuals = draw(history, estimator).subfigs[0].axes
+    a = estimator.estimate().models["m"].parameters["a"].mean
+    values = np.array([1, 2, 0]) / per
+    assert residuals.get_xlabel() == "x (µs)"
+    assert data.lines[0].get_xydata() == pytest.approx(np.c_[[1, 2, 3], values])
+    assert residuals.lines[-1].get_ydata() == pytest.approx(
+        (values - a) / variance(a) ** 0.5, abs=0.1
+    )
+
+
+def test_each_channel_has_a_panel():
+    entries = [trace({"I": [1, 1, 1], "Q": [0, 0, 0]})]
+    figure = draw(*watched(entries, {"I": "a", "Q": "1 - a"}, noise="poisson"))
+    assert [part.axes[0].get_ylabel() for part in figure.subfigs[:2]] == ["I: counts", "Q: counts"]
+
+
+def test_under_drift_the_curve_is_the_belief_at_the_time():
+    entries = [trace([0.2] * 3), trace([0.3] * 3)]
+    figure = draw(*watched(entries, drift=0.1, noise="gaussian", sigma=0.02, interval=1.0))
+    assert figure.subfigs[0].axes[0].lines[1].get_ydata() == pytest.approx(
+        [0.2] * 3 + [0.3] * 3, abs=0.02
+    )
+
+
+@pytest.mark.parametrize("after", [[], [trace([1, 1, 1])]])
+def test_a_reset_clears_the_picture(after):
+    history, estimator = watched(
+        [trace([0, 0, 0]), Entry(command="reset"), *after], noise="poisson"
+    )
+    drawn = [
+        list(part.axes[0].lines[0].get_ydata()) for part in draw(history, estimator).subfigs[:-1]
+    ]
+    assert drawn == [[1, 1, 1]] * len(after)
+
+
+def test_a_unit_is_not_markup():
+    file = io.BytesIO()
+    save_figure(
+        *watched([trace([1, 2, 0])], unit=r"$\oops$ --><script>", noise="poisson"), file, "svg"
+    )
+    assert b"<script>" not in file.getvalue()
+
+
+def test_a_long_stream_is_thinned_evenly():
+    kept = Thinned(8)
+    for number in range(100):
+        if kept.wants_next():
+            kept.keep(number)
+    assert kept.items == list(range(0, 100, 16))
