@@ -8,7 +8,7 @@ from nextshot.adapters.recordings.columns import find_name
 from nextshot.adapters.recordings.numbers import is_datum
 from nextshot.adapters.recordings.shape import Shape
 
-_LABEL = re.compile(r"\s*[A-Za-z ]+[:=]\s+")  # as in "Columns: t y"
+_LABEL = re.compile(r"\s*([A-Za-z ]+[:=]|;+)\s+")  # as in "Columns: t y" and "; t y"
 _UNIT = r"(?: ?\([^)]*\)| ?\[[^\]]*\])*"
 
 

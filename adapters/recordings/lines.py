@@ -30,6 +30,7 @@ _NOT_TEXT = {
 class Line(NamedTuple):
     number: int
     text: str
+    ended: bool = True  # a last line with no line end may still be being written
 
 
 class _Peeked(io.RawIOBase):
@@ -91,4 +92,4 @@ def _decode(plain: _Peeked) -> Iterator[Line]:
         if len(text) == MAX_LINE_LENGTH:
             raise InputError(f"line {number} is longer than {MAX_LINE_LENGTH:,} characters")
         # Files that were joined keep a byte-order mark each, and DOS ended a file with Ctrl-Z.
-        yield Line(number, text.strip("\n\ufeff\x1a"))
+        yield Line(number, text.strip("\n\ufeff\x1a"), text.endswith("\n"))

@@ -14,6 +14,7 @@ from nextshot.adapters.recordings.numbers import is_datum, is_missing, is_number
 # The vote of a line such as "Gain, 5", so that a long preamble cannot outvote a short table.
 _LABELLED_WEIGHT = 0.01
 _REPEATED_LABEL = 5
+_SUMMARY = re.compile(r"(total|sum|mean|average|median|std|stdev):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -63,13 +64,18 @@ class Shape:
         """Why a row's cells may not be in their usual columns, `named` of which have a header."""
         if 0 not in wanted and is_datum(self.example[0]) and is_word(cells[0]):
             return "it starts with text where the other rows have a number"
-        extra = cells[max(self.span, named) :]
+        if _SUMMARY.fullmatch(cells[0]):
+            return "it sums up the other rows"
+        extra = cells[max(self.width, named) if named else self.span :]
         if self.delimiter == SPACES:
             # Spaces leave no trace of an empty cell, so those after it have moved left.
             numbers = max(i for i, cell in enumerate(self.example) if is_datum(cell)) + 1
             shifted = len(cells) < numbers or bool(extra and is_datum(extra[0]))
         else:
-            shifted = self.delimiter == "," and bool(extra) and _may_be_cut(cells, max(wanted))
+            pairs = zip(cells[: max(wanted)], self.example, strict=False)
+            doubled = any(usual and not cell for cell, usual in pairs)
+            cut = self.delimiter == "," and _may_be_cut(cells, max(wanted))
+            shifted = bool(extra) and (doubled or cut)
         return (
             f"it has {len(cells)} cells where the other rows have {self.width}" if shifted else None
         )

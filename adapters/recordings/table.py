@@ -5,17 +5,12 @@ from itertools import chain
 
 from nextshot.adapters.entries import Entry
 from nextshot.adapters.recordings.cells import (
-    SPACES,
-    is_comment,
     join_quoted,
-    split,
     split_row,
     trimmed,
-    uncomment,
 )
 from nextshot.adapters.recordings.columns import Columns
 from nextshot.adapters.recordings.dates import require_seconds, whole_date
-from nextshot.adapters.recordings.header import align
 from nextshot.adapters.recordings.layout import STARTS_WITH_NUMBER, describe_columns, find_layout
 from nextshot.adapters.recordings.lines import Line
 from nextshot.adapters.recordings.numbers import (
@@ -26,6 +21,7 @@ from nextshot.adapters.recordings.numbers import (
     to_seconds,
 )
 from nextshot.adapters.recordings.records import Record
+from nextshot.adapters.recordings.sections import Sections
 from nextshot.adapters.recordings.skips import Skip, Skips
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.validation import quote
@@ -45,25 +41,22 @@ def read_table(lines: Iterator[Line], columns: Columns, skips: Skips) -> Iterato
     table = _Table(sample, columns)
     for line in table.layout.doubtful:
         skips.add(Skip.PREAMBLE, line.number)
-    heading = None  # of another table, if rows follow it
+    sections = Sections(table.layout, sample[: table.layout.start], columns.names)
     for line in chain(sample[table.layout.start :], lines):
         cells = split_row(line.text, table.shape.delimiter)
         if not any(map(is_datum, cells)):
-            if not line.text.strip():
+            if names := sections.repeated_header(line):
+                table.locate(names)
                 continue
-            if table.follow_header(line):
-                heading = None
+            if not sections.is_junk(line) or not cells:
                 continue
-            heading = line if table.is_foreign_heading(line) else None
-        if not cells:
-            continue
         try:
-            measurement = columns.measurement(table.numbers(cells))
+            measurement = columns.measurement(table.numbers(cells, line.ended))
         except ValueError as error:
             kind = Skip.EMPTY if isinstance(error, _EmptyCellError) else Skip.UNREADABLE
             skips.add(kind, line.number, str(error))
             continue
-        if heading:
+        if heading := sections.foreign:
             raise InputError(
                 f"line {heading.number}: {quote(heading.text)} seems to head a second table, while "
                 f"{describe_columns(table.layout)}; split the file, or delete that line"
@@ -87,8 +80,7 @@ class _Table:
         self.layout = find_layout(sample, columns)
         self.shape = self.layout.shape
         self._columns = columns
-        self._preamble = {self._words(line) for line in sample[: self.layout.start]}
-        self._locate(self.layout.names)
+        self.locate(self.layout.names)
         rows = [split_row(line.text, self.shape.delimiter) for line in sample[self.layout.start :]]
         widest = max(map(len, [*rows, self.layout.names]))
         everything = [cell for row in rows for cell in row]
@@ -105,7 +97,7 @@ class _Table:
             except ValueError as error:
                 raise InputError(f"{self._label(key)}: {error}") from None
 
-    def numbers(self, cells: list[str]) -> dict[str, float]:
+    def numbers(self, cells: list[str], ended: bool) -> dict[str, float]:
         """The number for each key that has one. ValueError if the row is not a measurement."""
         numbers, empty = {}, []
         for key, index in self._positions.items():
@@ -124,39 +116,13 @@ class _Table:
                 empty.append(key)
         if objection := self.shape.objection(cells, self._positions.values(), len(self._header)):
             raise ValueError(objection)
+        if not ended and max(self._positions.values()) + 1 == len(cells) < self.shape.width:
+            raise ValueError("the file ends in the middle of this row")
         if empty:
             raise _EmptyCellError(f"{self._label(empty[0])} has no number")
         return numbers
 
-    def follow_header(self, line: Line) -> bool:
-        """Whether `line` is the header again, as in joined files; the order may have changed."""
-        if not self._is_like_header(line):
-            return False
-        if not self._columns.names:
-            return self._words(line) in self._preamble
-        if names := align(line.text, self.shape, self._columns.names):
-            self._locate(names)
-        return bool(names) or self._words(line) in self._preamble
-
-    def is_foreign_heading(self, line: Line) -> bool:
-        names = list(self._words(line))
-        if not self._is_like_header(line) or len(names) < 2:
-            return False
-        # Any remark of the right number of words would pass for a heading between spaces.
-        if is_comment(line.text) and self.shape.delimiter == SPACES:
-            return False
-        return self.shape.is_heading(names) or (
-            len(names) > 2 and self.shape.delimiter != SPACES and len(set(names)) == len(names)
-        )
-
-    def _is_like_header(self, line: Line) -> bool:
-        header = self.layout.header
-        return header is not None and is_comment(header.text) >= is_comment(line.text)
-
-    def _words(self, line: Line) -> tuple[str, ...]:
-        return tuple(trimmed(split(uncomment(line.text), self.shape.delimiter)))
-
-    def _locate(self, header: list[str]) -> None:
+    def locate(self, header: list[str]) -> None:
         try:
             self._header, self._positions = trimmed(header), self._columns.locate(header)
         except ValueError as error:

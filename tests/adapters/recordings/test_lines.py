@@ -24,7 +24,9 @@ def test_lines_are_the_same_however_they_were_stored(tmp_path, encoding, end, pa
     path = tmp_path / "run.dat"
     path.write_bytes(pack(end.join(LINES).encode(encoding)))
     progress = []
-    assert list(read_lines(path, progress.append)) == list(enumerate(LINES, 1))
+    assert list(read_lines(path, progress.append)) == [
+        (number, text, number < len(LINES)) for number, text in enumerate(LINES, 1)
+    ]
     assert progress[-1] == path.stat().st_size
 
 

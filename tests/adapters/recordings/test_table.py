@@ -20,7 +20,9 @@ def rows(pattern="{t},{y}", points=POINTS, mark="."):
 
 def read(text, optional=(), channels=("value",), **required):
     skips = Skips()
-    lines = (Line(number, line) for number, line in enumerate(text.splitlines(), 1))
+    lines = (
+        Line(i, line.strip("\n"), "\n" in line) for i, line in enumerate(text.splitlines(True), 1)
+    )
     columns = Columns(("t",) if "t" in required else (), channels, required, optional)
     return [record.entry.measurement for record in read_table(lines, columns, skips)], skips
 
@@ -108,6 +110,7 @@ LAYOUTS = {
         ("t", "y"),
         (3, 4),
     ),
+    "semicolons that mark comments": ("; t y\n" + SPACES, ("t", "y"), (1, 2)),
     "joined files": (
         "t,y\n" + rows(points=POINTS[:3]) + "t,y\n" + rows(points=POINTS[3:]),
         ("t", "y"),
@@ -137,6 +140,11 @@ def test_a_repeated_header_may_change_the_order():
     assert points(text)[0] == POINTS
 
 
+def test_a_remark_that_mentions_a_column_does_not_move_it():
+    measurements, _ = read("# t y\n" + SPACES + "# y drifted\n" + SPACES, value="y")
+    assert [each.value for each in measurements] == [y for _, y in POINTS] * 2
+
+
 def test_rows_beyond_the_sample_are_read():
     many = [(float(i), i + 0.5) for i in range(1200)]
     assert points("t,y\n" + rows(points=many))[0] == many
@@ -159,8 +167,18 @@ def test_a_cell_missing_between_spaces_does_not_shift_the_row():
     assert "line 6: it has 2 cells" in skips.first_reason()
 
 
+@pytest.mark.parametrize(
+    "bad", ["a\t\t9\t9\t7\n", "Total\t9\t9\t7\n", "ERROR\tno\treply\there\n", "a\t9\t9"]
+)
+def test_a_shifted_summed_or_unfinished_row_is_skipped(bad):
+    good = rows("a\t{t}\t{y}\t7")
+    found, skips = points("q\tt\ty\tz\n" + good + bad + good * bad.count("\n"))
+    assert found == POINTS * (1 + bad.count("\n"))
+    assert skips.counts.total() == 1
+
+
 def test_a_footer_is_not_data():
-    measurements, skips = read("t,y\n" + rows() + "Mean,1.75\n", value="y")
+    measurements, skips = read("t,y\n" + rows() + "Slope,1.75\n", value="y")
     assert [each.value for each in measurements] == [y for _, y in POINTS]
     assert skips.counts == {Skip.UNREADABLE: 1}
 
@@ -187,8 +205,10 @@ def test_a_line_of_numbers_left_in_the_preamble_is_reported():
         ("t;y\n1;1,234\n2;2,500\n", {"value": "y"}, "'1,234'.*decimals or thousands"),
         ("t;y\n1;1.234\n2;980\n", {"value": "y"}, "'1.234'.*decimals or thousands"),
         ("t,y\n" + rows() + "\nf,gain\n" + rows(), {"value": "y"}, "line 7.*second table"),
-        ("t,y\n" + rows() + "f,gain\n" + rows() * 3, {"value": 2}, "line 6.*second table"),
+        ("t,y\n" + rows() + "t,gain\n" + rows() * 3, {"value": 2}, "line 6.*second table"),
         ("#t,y\n" + rows() + "#f,gain\n" + rows(), {"value": "y"}, "line 6.*second table"),
+        ("t,y\n" + rows() + "\nFit results\n9,9\n", {"value": "y"}, "line 7.*second table"),
+        ("Calibration\n" + rows() + "t,y\n" + rows(), {"value": 2}, "line 6.*second table"),
         ("time (ms),y\n" + rows(), {"time": 1, "value": 2}, "seconds, not ms"),
         ("time,y\n45659.4166666667,1\n", {"time": 1, "value": 2}, "day numbers"),
         ("t,y\n", {"value": "y"}, "no rows of numbers"),
