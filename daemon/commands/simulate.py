@@ -1,0 +1,80 @@
+"""`nextshot simulate`."""
+
+import math
+from typing import Annotated
+
+import typer
+
+from nextshot.algorithms.errors import InputError
+from nextshot.daemon.command_options import ConfigPath, StreamName, Timeout
+
+_MEASUREMENTS = 200
+
+
+def main(
+    config: ConfigPath,
+    stream: StreamName = None,
+    measurements: Annotated[
+        int | None, typer.Option(min=1, help=f"How many to make; {_MEASUREMENTS} if not given.")
+    ] = None,
+    forever: Annotated[bool, typer.Option("--forever", help="Go on until Ctrl-C.")] = False,
+    trials: Annotated[
+        int | None,
+        typer.Option(min=1, help="With no daemon, compare adaptive designs with a plain sweep."),
+    ] = None,
+    truth: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="A true value; others are drawn from the prior."),
+    ] = None,
+    model: Annotated[str | None, typer.Option(help="The true model, if there are several.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the truth and the noise.")] = 0,
+    pause: Annotated[float, typer.Option(help="Seconds to rest after each measurement.")] = 0.0,
+    append: Annotated[
+        bool, typer.Option("--append", help="Add to a stream that already holds measurements.")
+    ] = False,
+    timeout: Timeout = 60.0,
+) -> None:
+    """Play the instrument against a running daemon, or see what adaptive designs would gain."""
+    if forever and (measurements or trials):
+        raise InputError("--forever goes with neither --measurements nor --trials")
+    if not 0 <= pause <= 86_400:
+        raise InputError(f"--pause: give between 0 and 86400 seconds, not {pause:g}")
+    given = dict(map(_assignment, truth or ()))
+    count = measurements or _MEASUREMENTS
+
+    from threadpoolctl import threadpool_limits
+
+    from nextshot.adapters.instrument import Instrument
+    from nextshot.algorithms.simulation import SimulatedSystem
+    from nextshot.algorithms.trials import run_trials
+    from nextshot.daemon.config import load_config
+    from nextshot.daemon.simulated_loop import as_command, play
+    from nextshot.daemon.trial_report import report_trials
+
+    loaded = load_config(config)
+    name, table = loaded.pick(stream)
+    loaded.estimator(name)  # names a mistake by its full key, and finds a model's module
+    if trials:
+        with threadpool_limits(1):
+            report_trials(table, run_trials(table, trials, count, seed, model, given), trials)
+        return
+    system = SimulatedSystem(table, seed, model, given)
+    with as_command(), Instrument(name, loaded.broker_address(), timeout=timeout) as instrument:
+        held = instrument.ask(wait_if_paused=False).count
+        if held and not append:
+            raise InputError(
+                f"the stream {name!r} already holds {held:,} measurements, which simulated ones "
+                "would spoil; start afresh with `nextshot reset`, or else add --append"
+            )
+        play(instrument, table, system, None if forever else count, pause)
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, number = text.partition("=")
+    try:
+        value = float(number)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"--truth: write NAME=VALUE, such as f=1.2e6, not {text!r}")
+    return name.strip(), value

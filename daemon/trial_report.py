@@ -1,0 +1,77 @@
+"""`simulate --trials`: runs the trials, and prints what they show."""
+
+import contextlib
+import sys
+from collections.abc import Iterator, Sequence
+from statistics import fmean
+
+from rich import box
+from rich.console import Console
+from rich.progress import track
+from rich.table import Table
+
+from nextshot.adapters.quantities import format_alike
+from nextshot.adapters.report import printable
+from nextshot.algorithms.config import StreamConfig
+from nextshot.algorithms.trials import Figures, Score, Strategy, lowest_honest_coverage, summarise
+
+
+def report_trials(config: StreamConfig, trials: Iterator[list[Score]], total: int) -> None:
+    """Ctrl-C cuts the study short, and reports the trials that are complete."""
+    scores: list[Score] = []
+    quiet, errors = not sys.stderr.isatty(), Console(stderr=True)
+    with contextlib.suppress(KeyboardInterrupt):
+        for trial in track(trials, "Trials", total, console=errors, transient=True, disable=quiet):
+            scores += trial
+    if not scores:
+        raise KeyboardInterrupt
+    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+    for (model, name), by_count in summarise(scores).items():
+        prior = config.models[model].parameters.get(name)
+        count = by_count[scores[0].count]["adaptive"].trials
+        heading = f"{name} of the model {model}, over {count} trial{'s' * (count != 1)}"
+        console.print(printable(heading, console.encoding), style="bold")
+        console.print(_errors(by_count, prior.unit if prior else "", console.encoding))
+        console.print(
+            f"True 95% intervals would hold the truth in {lowest_honest_coverage(count):.0%} "
+            "or more of so many trials.\n"
+        )
+    if len(config.models) > 1:
+        console.print("Trials in which the true model came first", style="bold")
+        console.print(_choices(scores))
+    if not config.settings:
+        console.print("This stream has no settings, so there is no sweep to compare with.")
+    elif config.cost:
+        console.print("These designs aim at gain per cost, which a count of measurements hides.")
+
+
+def _errors(by_count: dict[int, dict[Strategy, Figures]], unit: str, encoding: str) -> Table:
+    compared = "sweep" in next(iter(by_count.values()))
+    errors = ["Median error\nadaptive", "\nsweep", "\nratio"] if compared else ["Median error"]
+    coverages = ["Coverage\nadaptive", "\nsweep"] if compared else ["Coverage"]
+    table = _table([*errors, *coverages])
+    for count, by_strategy in by_count.items():
+        sizes = [each.median_error for each in by_strategy.values()]
+        cells = [printable(format_alike([size], size, size, unit), encoding) for size in sizes]
+        if compared:
+            cells.append(f"{sizes[1] / sizes[0]:,.1f}" if sizes[0] else "")
+        cells += [f"{each.coverage:.0%}" for each in by_strategy.values()]
+        table.add_row(f"{count:,}", *cells)
+    return table
+
+
+def _choices(scores: Sequence[Score]) -> Table:
+    found: dict[int, dict[str, list[bool]]] = {}
+    for score in scores:
+        found.setdefault(score.count, {}).setdefault(score.strategy, []).append(score.found_model)
+    table = _table(list(found[scores[0].count]))
+    for count, by_strategy in found.items():
+        table.add_row(f"{count:,}", *(f"{fmean(each):.0%}" for each in by_strategy.values()))
+    return table
+
+
+def _table(headings: list[str]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in ("Measurements", *headings):
+        table.add_column(heading, justify="right", overflow="fold")
+    return table
