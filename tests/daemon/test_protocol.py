@@ -1,0 +1,80 @@
+"""docs/protocol.md, docs/instrument.md and the JSON Schemas, against the real daemon."""
+
+import json
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from support.libraries import require_library
+from support.peers import LEVEL, Peer
+from support.services import serving
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+@pytest.fixture
+def validate():
+    require_library("jsonschema")
+    import jsonschema
+
+    return lambda message, kind: jsonschema.validate(
+        message, json.loads((DOCS / "schemas" / f"{kind}.json").read_bytes())
+    )
+
+
+def test_the_schemas_are_current():
+    stored = {path.name: json.loads(path.read_bytes()) for path in DOCS.glob("schemas/*.json")}
+    wanted = runpy.run_path(str(DOCS / "schemas" / "generate.py"))["SCHEMAS"]
+    assert stored == wanted, "run: python docs/schemas/generate.py"
+
+
+def test_each_message_on_the_protocol_page_fits_its_schema(validate):
+    page = (DOCS / "protocol.md").read_text(encoding="utf-8").partition("## Messages")[2]
+    for section in page.split("\n### ")[1:]:
+        examples = blocks(section, "json")
+        assert examples
+        for example in examples:
+            validate(json.loads(example), section.split()[0])
+
+
+def test_what_the_daemon_publishes_fits_the_schemas(tmp_path, validate):
+    with serving(tmp_path, LEVEL) as service, Peer(service.broker.port) as peer:
+        validate(peer.send(1, 1.0), "design")
+        validate(peer.estimate(1), "estimate")
+        validate(peer.rejection({"run": "r", "seq": 2, "value": "1"}), "rejected")
+        validate(peer.latest("status"), "status")
+
+
+def test_the_source_on_the_instrument_page_takes_in_its_payload(tmp_path):
+    page = (DOCS / "instrument.md").read_text(encoding="utf-8")
+    (config,), (payload,) = blocks(page, "toml"), blocks(page, "json")
+    with serving(tmp_path, config) as service, Peer(service.broker.port, "fridge") as peer:
+        peer.publish(payload, topic="cryostat/sensors")
+        found = peer.estimate(1)["models"]["linear"]["parameters"]
+        refusal = peer.rejection({"probes": []}, topic="cryostat/sensors")
+    assert found["base"]["mean"] + 2 * found["slope"]["mean"] == pytest.approx(0.35, abs=0.02)
+    assert "probes.1.K" in refusal["reason"]
+
+
+def test_the_loop_on_the_instrument_page_runs(tmp_path):
+    loop = blocks((DOCS / "instrument.md").read_text(encoding="utf-8"), "python")[0]
+    config = """
+        [streams.q0]
+        noise = "binomial"
+        shots = 10
+        stop.measurements = 3
+        settings.delay = { min = 0, max = 1 }
+        models.m = { formula = "p*delay", parameters.p.uniform = [0, 1] }
+    """
+    calls = []
+    with serving(tmp_path, config) as service:
+        script = loop.replace("mqtt://127.0.0.1:1883", service.broker.url)
+        assert script != loop
+        exec(script, {"measure": lambda _, shots: calls.append(shots) or 1})
+    assert calls == [10, 10, 10]
