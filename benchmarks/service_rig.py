@@ -1,0 +1,40 @@
+"""What the service benchmarks share: Mosquitto and `nextshot run` as processes on loopback.
+
+They use the tests' helpers, and so need the `test` extra, Mosquitto's programs and Linux.
+"""
+
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from support.brokers import Mosquitto
+from support.daemons import Daemon
+from support.peers import LEVEL, Peer
+from support.waiting import wait_for
+
+__all__ = ["LEVEL", "Daemon", "Peer", "broker_and_folder", "megabytes", "pour", "wait_for"]
+
+
+@contextlib.contextmanager
+def broker_and_folder():
+    with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
+        yield broker, Path(folder)
+
+
+def megabytes(daemon):
+    """Resident memory."""
+    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
+    return int(status.split("VmRSS:")[1].split()[0]) / 1024
+
+
+def pour(broker, payloads):
+    """Returns a call that publishes them all on the stream `level`, waiting for no answer."""
+    lines = "".join(json.dumps(payload) + "\n" for payload in payloads).encode()
+    command = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(broker.port), "-l"]
+    command += ["-t", "nextshot/level/measurement"]
+    return lambda: subprocess.run(command, input=lines, check=True)
