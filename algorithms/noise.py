@@ -52,10 +52,6 @@ class Noise(ABC):
         """Of a row's value, when its mean is itself uncertain with the variance `spread`."""
 
     @abstractmethod
-    def stabilise(self, mean: Any, sigma: Any, weight: Any) -> Any:
-        """The mean on a scale where the noise is about 1 everywhere."""
-
-    @abstractmethod
     def draw(self, mean: float, sigma: float, shots: int, rng: np.random.Generator) -> float: ...
 
     def deviance(self, mean: float, sigma: float, readings: Readings) -> Any:
@@ -116,9 +112,6 @@ class GaussianNoise(Noise):
     def variance(self, mean: Any, sigma: Any, weight: Any, spread: Any = 0.0) -> Any:
         return spread + (1.0 if sigma is None else sigma * sigma) / weight
 
-    def stabilise(self, mean: Any, sigma: Any, weight: Any) -> Any:
-        return mean * self.variance(mean, sigma, weight) ** -0.5
-
     def draw(self, mean: float, sigma: float, shots: int, rng: np.random.Generator) -> float:
         return mean + sigma * rng.normal()
 
@@ -152,9 +145,6 @@ class BinomialNoise(Noise):
         single = chance * (1 - chance)
         return single / weight + spread * (1 - 1 / weight)
 
-    def stabilise(self, mean: Any, sigma: Any, weight: Any) -> Any:
-        return 2 * np.sqrt(weight) * np.arcsin(np.sqrt(_clip(mean, 1.0)))
-
     def kurtosis(self, mean: Any, weight: Any) -> Any:
         return (1 / self.variance(mean, None, 1.0) - 6) / weight
 
@@ -178,9 +168,6 @@ class PoissonNoise(Noise):
 
     def variance(self, mean: Any, sigma: Any, weight: Any, spread: Any = 0.0) -> Any:
         return _clip(mean, 1e100) / weight + spread
-
-    def stabilise(self, mean: Any, sigma: Any, weight: Any) -> Any:
-        return 2 * np.sqrt(weight * _clip(mean, 1e100))
 
     def kurtosis(self, mean: Any, weight: Any) -> Any:
         return 1 / (weight * _clip(mean, 1e100))

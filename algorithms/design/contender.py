@@ -12,7 +12,7 @@ from nextshot.algorithms.nodes import normal_nodes
 # The best design for a Gaussian bets on its tails being as thin as it says, and loses lock when
 # they are not. One for a belief this much wider costs little, and is safe.
 _CAUTION = 1.45
-_SEARCH_DRAWS = 192
+_SEARCH_DRAWS, _SLICES = 256, 16
 _FOUND = 0.25  # of the prior's sd
 
 
@@ -34,9 +34,10 @@ class Contender:
         centred = wanted - wanted.dot(self.weights)[:, None]
         variances = np.square(centred).dot(self.weights)
         self.targets = (centred * self.weights).T / np.sqrt(variances + 1e-300)
-        self.exploring = belief is None and not (
-            wanted is not self.points and self._is_found(centred, variances, targets)
-        )
+        self.exploring = belief is None and not self._is_found(centred, variances, targets)
+        if self.exploring:
+            ranks = np.argsort(np.argsort(wanted, axis=1), axis=1)
+            self.slices = np.eye(_SLICES)[ranks * _SLICES // _SEARCH_DRAWS]
 
     def outlooks(self, settings: dict[str, Array], count: int, weight: float) -> list[Outlook]:
         predictions = self.model.respond({**self.values, **settings}, (count, self.weights.size))
@@ -69,6 +70,8 @@ class Contender:
     def _is_found(self, centred: Array, variances: Array, targets: Sequence[str]) -> bool:
         """Whether each target is down to one narrow lump, whatever the other unknowns do."""
         kurtosis = (centred**4).dot(self.weights) / variances**2
-        coordinates = sum(name in self.model.space.names for name in targets)
+        coordinates = sum(
+            name in self.model.space.names for name in targets or self.model.space.names
+        )
         narrow = (variances[:coordinates] < _FOUND**2).all()
         return bool(narrow and ((kurtosis > 2) & (kurtosis < 8)).all())

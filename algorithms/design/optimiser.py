@@ -44,7 +44,7 @@ class Optimiser:
 
         def worth(settings: Columns, size: int) -> Array:
             outlooks = [each.outlooks(settings, size, weight) for each in contenders]
-            return _worth(contenders, shares, outlooks, weight)
+            return _worth(contenders, shares, outlooks)
 
         batch = self._config.batch
         routine = (count + batch) // _CHECK_EVERY > count // _CHECK_EVERY and (batch < _CHECK_EVERY)
@@ -117,7 +117,7 @@ class Optimiser:
                     contender.targets = utility.as_if_measured(
                         outlook, chosen[-1], contender.targets
                     )
-            worth = self._per_cost(_worth(contenders, shares, outlooks, weight), settings)
+            worth = self._per_cost(_worth(contenders, shares, outlooks), settings)
             chosen.append(int(np.where(uses > uses.min(), -np.inf, worth).argmax()))
         return [_picked(settings, index) for index in chosen]
 
@@ -129,7 +129,7 @@ _ALONE = np.ones(1)
 
 
 def _worth(
-    contenders: list[Contender], shares: Array, outlooks: list[list[utility.Outlook]], weight: float
+    contenders: list[Contender], shares: Array, outlooks: list[list[utility.Outlook]]
 ) -> Array:
     parts = []
     for contender, share, channels in zip(contenders, shares, outlooks, strict=True):
@@ -138,7 +138,7 @@ def _worth(
             if contender.exploring:
                 # Narrowing still counts: of two designs that tell as much, it prefers the one that
                 # leaves fewer modes.
-                part += utility.information(outlook, contender.model.noise, weight)
+                part += utility.information(outlook, contender.slices)
             parts.append(part if share == 1 else share * part)
     if len(contenders) > 1:
         parts += [

@@ -13,12 +13,6 @@ import numpy as np
 from nextshot.algorithms.arrays import Array
 from nextshot.algorithms.noise import Noise
 
-_BINS, _MARGIN = 32, 6
-_KERNEL = np.exp(
-    -0.5 * ((np.arange(_BINS + 2 * _MARGIN) - _MARGIN - np.arange(_BINS)[:, None]) / 2) ** 2
-)
-_KERNEL /= _KERNEL.sum(axis=1, keepdims=True)  # the noise, two bins wide
-_KERNEL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e * 4)
 _PLAIN = 16.0  # a squared residual at which a change is plain to see
 
 
@@ -56,21 +50,20 @@ def narrowing(outlook: Outlook, targets: Array) -> Array:
     return np.asarray(-0.5 * np.log1p(np.minimum(share / targets.shape[1], 1 - 1e-12) * -1))
 
 
-def information(outlook: Outlook, noise: Noise, weight: float) -> Array:
-    """The mutual information of the reading and all the unknowns, for equally weighted draws."""
-    levels = noise.stabilise(outlook.deviations + outlook.mean[:, None], outlook.sigma, weight)
-    levels = np.nan_to_num(levels - levels.min(axis=1, keepdims=True), posinf=0.0)
-    # Bins half a noise sd wide, or as wide as it takes to hold every draw.
-    width = np.maximum(levels.max(axis=1) / (_BINS - 1.001), 0.5)
-    places = levels / width[:, None]
-    lower = places.astype(np.intp)
-    upper_share = (places - lower).ravel()
-    lower = (lower + _BINS * np.arange(len(levels))[:, None]).ravel()
-    size = _BINS * len(levels)
-    counts = np.bincount(lower, 1 - upper_share, size) + np.bincount(lower + 1, upper_share, size)
-    chances = counts.reshape(-1, _BINS).dot(_KERNEL) / levels.shape[1]
-    entropy = -(chances * np.log(chances + 1e-300)).sum(axis=1)
-    return np.asarray(np.maximum(entropy - _KERNEL_ENTROPY, 0.0) + np.log(2 * width))
+def information(outlook: Outlook, slices: Array) -> Array:
+    """The information on which slice of its posterior each target is in, for equal weights.
+
+    `slices` is (targets, draws, slices): 1 where a draw is in a slice. Detail finer than a slice
+    counts as noise. A design that only told such detail would comb the posterior into more modes
+    than any population can hold.
+    """
+    draws, count = slices.shape[1:]
+    between = np.square(outlook.deviations @ slices).sum(axis=2) * (count / draws**2)
+    within = np.square(outlook.deviations).mean(axis=1) - between
+    explained = np.maximum(between - within * (count - 1) / (draws - count), 0.0)  # less chance
+    return np.asarray(
+        -0.5 * np.log1p(-np.minimum(explained / outlook.variance, 1 - 1e-12)).mean(axis=0)
+    )
 
 
 def discrimination(outlooks: Sequence[Outlook], shares: Array) -> Array:
