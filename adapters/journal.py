@@ -4,32 +4,20 @@ An entry's position is its row id: 1, 2, 3 and so on. A write has reached the di
 """
 
 import contextlib
-import json
 import sqlite3
 import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 from nextshot.adapters.entries import Command, Entry
-from nextshot.adapters.journal_format import connect, decode_entry, read_meta, read_page
+from nextshot.adapters.journal_format import Row, connect, decode_entry, marks, read_meta, read_page
+from nextshot.adapters.journal_records import Outcome, Record, sort_out
 from nextshot.adapters.state_folder import StorageError, journal_path
 from nextshot.algorithms.errors import InputError
 
-Outcome = Literal["accepted", "repeat", "conflict"]
-
 _PRUNE_ROWS = 20_000
-
-
-class Record(NamedTuple):
-    """An entry as it is stored: a measurement's JSON, or a command."""
-
-    arrived: float
-    run: str | None
-    seq: int | None
-    command: Command | None
-    measurement: str | None
 
 
 class Checkpoint(NamedTuple):
@@ -51,6 +39,7 @@ class Journal:
         self._lock = threading.Lock()
         self._closed = self._write_failed = False
         self._database: sqlite3.Connection | None = None
+        self._newest: list[Row] = []  # saves a closed loop from asking for what it just wrote
         try:
             self._database = database = connect(path, "rwc")
             stored = read_meta(database, "seed")
@@ -71,32 +60,21 @@ class Journal:
     def append(self, records: Sequence[Record]) -> list[Outcome]:
         """Store those of the records that are new: all of them, or on an error none."""
         with self._using(write=True) as database:
-            known = self._known(database, records)
-            outcomes: list[Outcome] = []
-            new: list[Record] = []
-            for record in records:
-                key, content = (record.run or "", record.seq), record.command or record.measurement
-                if record.seq is None or key not in known:
-                    known[key] = content
-                    new.append(record)
-                    outcomes.append("accepted")
-                else:
-                    outcomes.append("repeat" if _same(known[key], content) else "conflict")
-            if new:
-                # One statement, since each costs a turn at the interpreter lock that a busy
-                # model makes it wait for.
-                values: list[object] = []
-                for position, (arrived, run, *rest) in enumerate(new, self.last + 1):
-                    values += (position, arrived, run or "", *rest)
-                rows = ",".join(["(?,?,?,?,?,?)"] * len(new))
-                database.execute(f"INSERT INTO entries VALUES {rows}", values)
-                self.last, self.last_arrived = self.last + len(new), new[-1].arrived
-            return outcomes
+            try:
+                self._insert(database, records)
+            except sqlite3.IntegrityError:
+                outcomes = sort_out(database, records)
+                pairs = zip(records, outcomes, strict=True)
+                self._insert(database, [each for each, outcome in pairs if outcome == "accepted"])
+                return outcomes
+            return ["accepted"] * len(records)
 
     def read(self, after: int) -> list[tuple[int, Entry | None]]:
         """The next few entries, with their positions; None stands for a damaged one."""
-        with self._using() as database:
-            rows = read_page(database, after, self.last)
+        rows = self._newest
+        if not rows or rows[0][0] != after + 1:
+            with self._using() as database:
+                rows = read_page(database, after, self.last)
         return [(row[0], decode_entry(row)) for row in rows]
 
     def recent(self, count: int) -> list[Entry]:
@@ -111,7 +89,7 @@ class Journal:
         with self._using() as database:
             found = database.execute(
                 "SELECT id, command FROM entries INDEXED BY commands WHERE command IS NOT NULL "
-                f"AND id <= ? AND command IN ({_marks(among)}) ORDER BY id DESC LIMIT 1",
+                f"AND id <= ? AND command IN ({marks(among)}) ORDER BY id DESC LIMIT 1",
                 (until, *among),
             ).fetchone()
         return (found[0], found[1]) if found else (0, None)
@@ -192,23 +170,19 @@ class Journal:
                 self._database.close()
             self._database = None
 
-    @staticmethod
-    def _known(
-        database: sqlite3.Connection, records: Sequence[Record]
-    ) -> dict[tuple[str, int | None], str | None]:
-        seqs: dict[str, list[int]] = {}
-        for record in records:
-            if record.seq is not None:
-                seqs.setdefault(record.run or "", []).append(record.seq)
-        return {
-            (run, seq): content
-            for run, numbers in seqs.items()
-            for seq, content in database.execute(
-                "SELECT seq, coalesce(command, measurement) FROM entries "
-                f"WHERE run = ? AND seq IS NOT NULL AND seq IN ({_marks(numbers)})",
-                (run, *numbers),
-            )
-        }
+    def _insert(self, database: sqlite3.Connection, records: Sequence[Record]) -> None:
+        if not records:
+            return
+        # One statement, as each costs a wait for the interpreter lock while a model is busy.
+        values: list[object] = []
+        rows: list[Row] = []
+        for position, (arrived, run, seq, command, text) in enumerate(records, self.last + 1):
+            values += (position, arrived, run or "", seq, command, text)
+            rows.append((position, arrived, command, text))
+        tuples = ",".join(["(?,?,?,?,?,?)"] * len(records))
+        database.execute(f"INSERT INTO entries VALUES {tuples}", values)
+        self._newest = rows if len(rows) == 1 else []
+        self.last, self.last_arrived = rows[-1][:2]
 
 
 def read_journal(state_dir: Path, stream: str) -> tuple[int, Iterator[Entry]]:
@@ -254,17 +228,5 @@ def _damaged(path: Path, error: Exception) -> InputError:
     )
 
 
-def _marks(values: Sequence[Any]) -> str:
-    return ",".join("?" * len(values))
-
-
 def _checksum(checkpoint: Checkpoint) -> int:
     return zlib.crc32(checkpoint.snapshot or b"", zlib.crc32(repr(checkpoint[:3]).encode()))
-
-
-def _same(stored: str | None, sent: str | None) -> bool:
-    """A resend may have its keys in another order."""
-    try:
-        return stored == sent or bool(json.loads(stored or "") == json.loads(sent or ""))
-    except ValueError:
-        return False

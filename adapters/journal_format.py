@@ -2,6 +2,7 @@
 
 import contextlib
 import sqlite3
+from collections.abc import Sized
 from pathlib import Path
 from typing import Any, Literal
 
@@ -45,7 +46,7 @@ PRAGMA cache_size = -512;
 _PAGE_ROWS = 500
 _PAGE_BYTES = 2**21
 
-Row = tuple[int, float, Any, bytes | None]
+Row = tuple[int, float, Any, str | bytes | None]
 
 
 def connect(path: Path, mode: Literal["ro", "rw", "rwc"]) -> sqlite3.Connection:
@@ -72,6 +73,11 @@ def connect(path: Path, mode: Literal["ro", "rw", "rwc"]) -> sqlite3.Connection:
         database.close()
         raise
     return database
+
+
+def marks(values: Sized) -> str:
+    """One SQL placeholder for each value."""
+    return ",".join("?" * len(values))
 
 
 def read_meta(database: sqlite3.Connection, key: Literal["seed", "pruned"]) -> int | None:

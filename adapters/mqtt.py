@@ -77,14 +77,19 @@ class Client(aiomqtt.Client):
         self._receive = receive
         self._loop_thread = threading.get_ident()
         self._unsent = 0
+        self._sending = self._receiving = self._blocked = False
         self._client.disable_logger()
         # Nothing waits for these, and paho is slow to make their arguments.
         self._client.on_publish = self._client.on_unsubscribe = None
 
     def send(self, topic: str, payload: str, *, retain: bool = False) -> None:
         """Publish at QoS 0, in order, without waiting."""
-        self._unsent = self._unsent + 1 if self._client.want_write() else 0
+        self._unsent = self._unsent + 1 if self._blocked else 0
+        self._sending = not self._receiving  # paho cannot write from inside its own callback
         self._client.publish(topic, payload, retain=retain)
+        if self._sending:
+            self._sending = False
+            self._write()
 
     def leave(self, topic: str) -> None:
         """Unsubscribe, without waiting."""
@@ -92,7 +97,7 @@ class Client(aiomqtt.Client):
 
     @property
     def congested(self) -> bool:
-        return self._unsent > _CONGESTED_MESSAGES and self._client.want_write()
+        return self._unsent > _CONGESTED_MESSAGES and self._blocked
 
     async def stay(self, seconds: float) -> None:
         """Wait that long, or raise MqttError as soon as the connection is lost."""
@@ -113,7 +118,11 @@ class Client(aiomqtt.Client):
         self._client._sock_close()
 
     def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
-        self._receive(message.topic, bytes(message.payload), bool(message.retain))
+        self._receiving = True
+        try:
+            self._receive(message.topic, bytes(message.payload), bool(message.retain))
+        finally:
+            self._receiving = False
 
     def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -121,15 +130,21 @@ class Client(aiomqtt.Client):
         super()._on_socket_open(client, userdata, client._sock)
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        def write() -> None:
-            client.loop_write()
-            if client.want_write() and client.socket() is not None:
-                self._loop.add_writer(sock.fileno(), client.loop_write)
+        if threading.get_ident() != self._loop_thread:
+            self._loop.call_soon_threadsafe(self._write)
+        elif not self._sending:
+            self._loop.call_soon(self._write)
 
-        if threading.get_ident() == self._loop_thread:
-            self._loop.call_soon(write)
-        else:
-            self._loop.call_soon_threadsafe(write)
+    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        if self._blocked:
+            self._blocked = False
+            self._loop.remove_writer(sock.fileno())
+
+    def _write(self) -> None:
+        self._client.loop_write()
+        if self._client.want_write() and (sock := self._client.socket()) and not self._blocked:
+            self._blocked = True
+            self._loop.add_writer(sock.fileno(), self._client.loop_write)
 
     def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:
         if not self._connected.done():

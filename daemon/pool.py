@@ -18,11 +18,12 @@ PATIENCE_SECONDS = 0.025
 class Task:
     """`turn` does some work and returns the seconds until its next turn, or None when it is done.
 
-    Its turns never overlap, and a `wake` is always followed by a turn that starts after it.
+    Its turns never overlap, and a `wake` is always followed by a turn that starts after it. A
+    turn that wakes another task should do so last.
     """
 
-    def __init__(self, turn: Callable[[], float | None], queue: "SimpleQueue[Task | None]") -> None:
-        self._turn, self._queue = turn, queue
+    def __init__(self, turn: Callable[[], float | None], pool: "Pool") -> None:
+        self._turn, self._pool = turn, pool
         self._lock = threading.Lock()
         self._active = self._woken = False
         self.due = 0.0
@@ -35,7 +36,7 @@ class Task:
             self._woken, self.due = True, math.inf
             if not self._active:
                 self._active = True
-                self._queue.put(self)
+                self._pool.schedule(self, next_here=True)
 
     def run(self) -> None:
         self._woken = False
@@ -48,7 +49,7 @@ class Task:
             if rest is None:
                 self.done, self.due = True, math.inf  # and active for good, so never queued again
             elif self._woken or rest <= 0:
-                self._queue.put(self)
+                self._pool.schedule(self, next_here=False)
             else:
                 self._active, self.due = False, time.monotonic() + rest
 
@@ -61,15 +62,20 @@ class Pool:
         self._queue: SimpleQueue[Task | None] = SimpleQueue()
         self._tasks: list[Task] = []
         self._busy_since: dict[threading.Thread, float] = {}
+        self._next: dict[threading.Thread, Task] = {}
         self._lock = threading.Lock()
 
     def add(self, turn: Callable[[], float | None]) -> Task:
-        self._tasks.append(task := Task(turn, self._queue))
+        self._tasks.append(task := Task(turn, self))
         return task
 
-    @property
-    def done(self) -> bool:
-        return all(task.done for task in self._tasks)
+    def schedule(self, task: Task, next_here: bool) -> None:
+        """A task woken by another follows it on its thread, which is quicker than waking one."""
+        this = threading.current_thread()
+        if next_here and this in self._busy_since and this not in self._next:
+            self._next[this] = task
+        else:
+            self._queue.put(task)
 
     @property
     def crashed(self) -> bool:
@@ -98,11 +104,11 @@ class Pool:
 
     def _serve(self) -> None:
         this = threading.current_thread()
-        while task := self._queue.get():
+        while task := self._next.pop(this, None) or self._queue.get():
             self._busy_since[this] = time.monotonic()
             task.run()
             with self._lock:
-                if len(self._busy_since) > self._wanted:
+                if len(self._busy_since) > self._wanted and this not in self._next:
                     del self._busy_since[this]
                     return
                 self._busy_since[this] = math.inf

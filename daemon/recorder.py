@@ -5,7 +5,8 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from nextshot.adapters.journal import Journal, Outcome, Record
+from nextshot.adapters.journal import Journal
+from nextshot.adapters.journal_records import Outcome, Record
 from nextshot.adapters.state_folder import StorageError
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.pool import Pool
@@ -36,7 +37,7 @@ class Recorder:
         # Each total has one writer at a time, so neither needs a lock.
         self._bytes_in = self._bytes_out = 0
         self._stopping = self._failing = False
-        self._task = pool.add(self._turn)
+        self.task = pool.add(self._turn)
 
     @property
     def waiting(self) -> int:
@@ -49,13 +50,13 @@ class Recorder:
         self._bytes_in += _size(record)
         self._waiting.append((record, time.perf_counter()))
         if not self._failing:
-            self._task.wake()
+            self.task.wake()
         return True
 
     def stop(self) -> None:
         """Its task is done once it has written what is waiting, or has failed to."""
         self._stopping = True
-        self._task.wake()
+        self.task.wake()
 
     def _turn(self) -> float | None:
         last_try = self._stopping

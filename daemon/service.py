@@ -23,7 +23,7 @@ from nextshot.daemon.pool import PATIENCE_SECONDS, Pool
 from nextshot.daemon.shards import Shard
 from nextshot.daemon.stream import Stream
 
-_DISK_THREADS, _MODEL_THREADS = 4, 2
+_THREADS = 4  # enough for some to wait on the disk while one computes
 _STOP_SECONDS = 4.0
 _RETRY_SECONDS = 1.0
 
@@ -45,7 +45,7 @@ class Service:
         self._embedded = None if config.broker else EmbeddedBroker(*config.embedded.host_and_port)
         status_topic = f"{STATUS}/{shard.name}" if shard else STATUS
         self._link = Link(self._locate_broker, status_topic, self._metrics.connections)
-        self._disk, self._models = Pool(_DISK_THREADS), Pool(_MODEL_THREADS)
+        self._pool = Pool(_THREADS)
         self._storage_trouble: str | None = None
         self._started, self._ended = threading.Event(), threading.Event()
         self._stopping = False
@@ -107,14 +107,13 @@ class Service:
         for stream in streams:
             stream.worker.stop()
         # A model that crawls is left behind: what it has not finished is in the journal.
-        await self._tend(until=lambda: self._models.done, seconds=_STOP_SECONDS)
-        link.cancel()
-        await self._tend(until=link.done)
+        await self._tend(lambda: all(each.worker.task.done for each in streams), _STOP_SECONDS)
+        while link.cancel():  # Python 3.11's wait_for can swallow a cancellation
+            await self._tend(link.done, _STOP_SECONDS)
         for stream in streams:
             stream.recorder.stop()
-        await self._tend(until=lambda: self._disk.done, seconds=_STOP_SECONDS)
-        self._models.close()
-        self._disk.close()
+        await self._tend(lambda: all(each.recorder.task.done for each in streams), _STOP_SECONDS)
+        self._pool.close()
         if lost := sum(stream.recorder.waiting for stream in streams):
             self._log("error", "measurement shed", count=lost, reason="not written before the stop")
         if not link.cancelled():
@@ -123,8 +122,7 @@ class Service:
     async def _tend(self, until: Callable[[], bool], seconds: float = float("inf")) -> None:
         deadline = time.monotonic() + seconds
         while not until() and time.monotonic() < deadline:
-            self._disk.tend()
-            self._models.tend()
+            self._pool.tend()
             await asyncio.sleep(PATIENCE_SECONDS)
         await asyncio.sleep(0)  # for what the threads have last handed to the event loop
 
@@ -158,8 +156,7 @@ class Service:
             name,
             self._priors[name],
             journal,
-            disk=self._disk,
-            models=self._models,
+            pool=self._pool,
             keep_days=self._config.storage.keep_days,
             meters=self._metrics.for_stream(name),
             publish=self._link.publish,
@@ -175,7 +172,7 @@ class Service:
         return self._embedded.address
 
     def _crashes(self) -> list[str]:
-        crashed = self._disk.crashed or self._models.crashed
+        crashed = self._pool.crashed
         return ["an internal error has ended a stream; see the log, and restart"] if crashed else []
 
     def _samples(self) -> Iterator[Sample]:

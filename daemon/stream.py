@@ -1,4 +1,4 @@
-"""One served stream. A measurement goes one way through it, over three threads:
+"""One served stream. A measurement goes one way through it:
 
     event loop: parse, check  ->  recorder: journal  ->  worker: update, design  ->  event loop
 
@@ -14,7 +14,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from nextshot.adapters.entries import Entry
-from nextshot.adapters.journal import Journal, Outcome, Record
+from nextshot.adapters.journal import Journal
+from nextshot.adapters.journal_records import Outcome, Record
 from nextshot.adapters.metrics import Sample, StreamMeters, estimate_samples
 from nextshot.adapters.payloads import check_size, identify, parse_command, parse_measurement
 from nextshot.adapters.source import map_payload
@@ -45,8 +46,7 @@ class Stream:
         prior: Estimator,
         journal: Journal,
         *,
-        disk: Pool,
-        models: Pool,
+        pool: Pool,
         keep_days: float | None,
         meters: StreamMeters,
         publish: Publish,
@@ -64,8 +64,8 @@ class Stream:
         self._health_log = HealthLog(self._log)
         self._clock = ArrivalClock(journal.last_arrived)
         self._last_measured = min(journal.last_arrived or time.time(), time.time())
-        self.recorder = Recorder(journal, disk, self._log, self._on_stored)
-        self.worker = Worker(self.config, journal, models, keep_days, meters, self._log, self)
+        self.recorder = Recorder(journal, pool, self._log, self._on_stored)
+        self.worker = Worker(self.config, journal, pool, keep_days, meters, self._log, self)
 
     @property
     def backlog(self) -> int:
@@ -171,7 +171,7 @@ class Stream:
             self._log(level, "stream ready", count=self.design.count, skipped=skipped)
         self._state_changed()
 
-    # On the recorder's thread.
+    # In the recorder's turn, on another thread.
 
     def _on_stored(self, batch: list[Arrival], outcomes: list[Outcome]) -> None:
         position, questions = self._journal.last, []
@@ -189,7 +189,7 @@ class Stream:
             self._meters.outcomes[outcome].inc(count)
         self.worker.notify(questions)
 
-    # On the worker's thread.
+    # In the worker's turn, on another thread.
 
     def on_design(self, design: Design, acks: list[Ack]) -> None:
         self._later(self._send_designs, design, acks)

@@ -38,7 +38,7 @@ class Question(NamedTuple):
 
 
 class Listener(Protocol):
-    """Called on the worker's thread."""
+    """Called in the worker's turn, on a thread of the pool."""
 
     def on_design(self, design: Design, acks: list[Ack]) -> None: ...
     def on_estimate(self, estimate: Estimate) -> None: ...
@@ -60,7 +60,7 @@ class Worker:
         self._journal, self._keep_days = journal, keep_days
         self._meters, self._log, self._listener = meters, log, listener
         self.belief = Belief(config, journal, meters, log, self._on_fault)
-        self._task = pool.add(self._turn)
+        self.task = pool.add(self._turn)
         self._questions: deque[Question] = deque(maxlen=_NEWEST_ANSWERED)
         self._jobs: deque[tuple[Callable[[Estimator], Any], Future[Any]]] = deque()
         self._stopping = False
@@ -74,19 +74,19 @@ class Worker:
     def notify(self, questions: list[Question]) -> None:
         """The journal has grown, or somebody has asked again."""
         self._questions.extend(questions)
-        self._task.wake()
+        self.task.wake()
 
     def submit(self, job: Callable[[Estimator], Result]) -> "Future[Result]":
         """Run `job` between two updates. It must leave the belief as it is."""
         future: Future[Result] = Future()
         self._jobs.append((job, future))
-        self._task.wake()
+        self.task.wake()
         return future
 
     def stop(self) -> None:
         """Its task is done after one more turn, with a last estimate and checkpoint."""
         self._stopping = True
-        self._task.wake()
+        self.task.wake()
 
     def _turn(self) -> float | None:
         last_turn, rest = self._stopping, _RETRY_SECONDS

@@ -4,7 +4,8 @@ import sqlite3
 
 import pytest
 
-from nextshot.adapters.journal import Checkpoint, Journal, Record, read_journal
+from nextshot.adapters.journal import Checkpoint, Journal, read_journal
+from nextshot.adapters.journal_records import Record
 from nextshot.adapters.state_folder import StorageError, hold_lock, journal_path
 from nextshot.algorithms.errors import InputError
 

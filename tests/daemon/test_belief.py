@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from nextshot.adapters.journal import Checkpoint, Journal, Record, read_journal
+from nextshot.adapters.journal import Checkpoint, Journal, read_journal
+from nextshot.adapters.journal_records import Record
 from nextshot.adapters.metrics import Metrics
 from nextshot.adapters.state_folder import journal_path
 from nextshot.algorithms import Estimator

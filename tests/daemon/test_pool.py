@@ -16,13 +16,12 @@ def pool():
 
 def test_more_hung_tasks_than_threads_hold_up_no_other(pool):
     gate = threading.Event()
-    for _ in range(5):
-        pool.add(lambda: gate.wait() and None)
+    hung = [pool.add(lambda: gate.wait() and None) for _ in range(5)]
     last = pool.add(lambda: None)
     wait_for(lambda: pool.tend() or last.done)
-    assert not pool.done
+    assert not any(task.done for task in hung)
     gate.set()
-    wait_for(lambda: pool.done)
+    wait_for(lambda: all(task.done for task in hung))
 
 
 def test_no_wake_is_lost_and_turns_never_overlap(pool):
@@ -47,5 +46,5 @@ def test_a_task_that_raises_is_reported_and_ends_alone(pool):
     rests = iter([0.01, 0, None])
     pool.add(lambda: 1 / 0)
     steady = pool.add(lambda: next(rests))
-    wait_for(lambda: pool.tend() or pool.done)
-    assert (pool.crashed, steady.crashed) == (True, False)
+    wait_for(lambda: pool.tend() or (steady.done and pool.crashed))
+    assert not steady.crashed

@@ -1,6 +1,7 @@
 import contextlib
 
-from nextshot.adapters.journal import Journal, Record
+from nextshot.adapters.journal import Journal
+from nextshot.adapters.journal_records import Record
 from nextshot.daemon import recorder
 from nextshot.daemon.pool import Pool
 from support.waiting import wait_for
@@ -20,6 +21,6 @@ def test_what_does_not_fit_in_memory_is_shed_and_the_rest_is_written_at_the_stop
         taken = sum(stalled.offer(record) for _ in range(1000))
         assert 10 < taken < 100
         stalled.stop()
-        wait_for(lambda: pool.tend() or pool.done)
+        wait_for(lambda: pool.tend() or stalled.task.done)
         assert (journal.last, stored) == (taken, ["accepted"] * taken)
         assert stalled.offer(record)
