@@ -25,8 +25,7 @@ def print_estimate(
         console.width = 200  # a log or a pipe has no edge to wrap at
     ranked = sorted(estimate.models, key=lambda name: -estimate.models[name].probability)
     best = estimate.best_model
-    plural = "" if estimate.count == 1 else "s"
-    console.print(_text(f"Model {best}, after {estimate.count:,} measurement{plural}", "bold"))
+    console.print(_text(headline(estimate), "bold"))
     console.print(_parameters(estimate, config, best, truth))
     for name in ranked:
         if name != best and estimate.models[name].probability >= _WORTH_SHOWING:
@@ -37,6 +36,18 @@ def print_estimate(
         console.print(_models(estimate, ranked))
     for caution in estimate.health.warnings:
         console.print(_text(f"\nWarning: {caution.message}", "yellow"))
+
+
+def headline(estimate: Estimate) -> str:
+    health = estimate.health
+    notes = [f"{health.outliers:,} set aside as junk"] if health.outliers else []
+    notes += [_counted(health.restarts, "restart")] if health.restarts else []
+    text = f"Model {estimate.best_model}, after {_counted(estimate.count, 'measurement')}"
+    return f"{text} ({', '.join(notes)})" if notes else text
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def quantities(

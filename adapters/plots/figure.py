@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from nextshot.adapters.plots.history import History, Reading, fit
 from nextshot.adapters.quantities import Scale, format_quantity
-from nextshot.adapters.report import printable, quantities
+from nextshot.adapters.report import headline, printable, quantities
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Estimate
@@ -53,7 +53,7 @@ def draw(history: History, estimator: Estimator) -> Figure:
     rows = math.ceil(panels / _COLUMNS)
     heights = [*[4.2] * len(history.readings), 2.1 * max(rows, 1)]
     figure = Figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
-    title = [f"Model {final.best_model}, after {final.count:,} measurements"]
+    title = [headline(final)]
     title += [textwrap.fill(f"Warning: {each.message}", 130) for each in final.health.warnings]
     figure.suptitle(printable("\n".join(title)))
     *fits, below = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
@@ -126,10 +126,20 @@ def _draw_fit(
     top.set_ylabel(printable(quantity if channel == SINGLE_CHANNEL else f"{channel}: {quantity}"))
     top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
     residuals = (values - at_readings[0]) / _noise(readings, at_readings, config.noise)
-    bottom.axhspan(-2, 2, color="0.92", linewidth=0)
-    bottom.axhline(0, color=_FIT, linewidth=0.8)
-    bottom.plot(x, residuals, "o", color=_DATA, markersize=size, markeredgewidth=0)
-    bottom.set_ylabel("residual / σ")
+    _draw_residuals(bottom, x, residuals, size)
+
+
+def _draw_residuals(axes: Axes, x: Array, residuals: Array, size: float) -> None:
+    axes.axhspan(-2, 2, color="0.92", linewidth=0)
+    axes.axhline(0, color=_FIT, linewidth=0.8)
+    # One junk reading would flatten all the others, so it becomes an arrow at the edge.
+    edge = 6 * max(1.0, float(np.median(np.nan_to_num(np.abs(residuals)))))
+    for sign, arrow in ((1, "^"), (-1, "v")):
+        beyond = x[sign * residuals > edge]
+        axes.plot(beyond, np.full(len(beyond), sign * edge), arrow, color="tab:red")
+    inside = np.abs(residuals) <= edge
+    axes.plot(x[inside], residuals[inside], "o", color=_DATA, markersize=size, markeredgewidth=0)
+    axes.set_ylabel("residual / σ")
 
 
 def _noise(readings: list[Reading], curve: Array, noise: str) -> Array:

@@ -49,6 +49,13 @@ def test_residuals_are_in_units_of_the_noise(table, per, variance):
     )
 
 
+def test_a_wild_reading_does_not_flatten_the_residuals():
+    figure = draw(*watched([trace([0.5, 90, 0.5])], noise="gaussian", sigma=0.1, outliers=0.1))
+    residuals = figure.subfigs[0].axes[1]
+    assert residuals.get_ylim()[1] < 10
+    assert [len(line.get_xdata()) for line in residuals.lines if line.get_marker() == "^"] == [1]
+
+
 def test_each_channel_has_a_panel():
     entries = [trace({"I": [1, 1, 1], "Q": [0, 0, 0]})]
     figure = draw(*watched(entries, {"I": "a", "Q": "1 - a"}, noise="poisson"))

@@ -23,6 +23,7 @@ def test_it_shows_values_intervals_and_probabilities(capsys):
     text = printed(capsys)
     for part in ["1,200 measurements", "1.23410 ± 0.00095 MHz", "1.23224 to 1.23596 MHz", "99.9%"]:
         assert part in text
+    assert "(1 set aside as junk, 1 restart)" in text
     assert "Truth" not in text
     assert "still possible" not in text
 

@@ -1,12 +1,15 @@
 """A live stream, its export, and that export played to another daemon all give one result."""
 
 import json
+from contextlib import closing
 
 import pytest
 
+from nextshot.adapters import journal
 from nextshot.adapters.entries import Entry
 from nextshot.adapters.instrument import Instrument
 from nextshot.adapters.recordings.records import Record
+from nextshot.adapters.state_folder import journal_path
 from nextshot.algorithms.messages import Measurement
 from nextshot.daemon.control import send_command
 from nextshot.daemon.publishing import paced
@@ -69,6 +72,18 @@ def test_nothing_is_published_from_a_file_that_is_refused(capsys, live, tmp_path
     assert code == 2
     assert "only 1 of 3 rows" in err
     assert nextshot(capsys, "export", daemon.config_path) == before
+
+
+def test_export_warns_if_retention_has_deleted_measurements(capsys, tmp_path):
+    (tmp_path / "lab.toml").write_text(STREAM)
+    (tmp_path / "state").mkdir()
+    with closing(journal.Journal(journal_path(tmp_path / "state", "iq"), seed=1)) as stored:
+        stored.append([journal.Record(at, None, None, None, '{"value": 1}') for at in (1, 2, 3)])
+        stored.save(journal.Checkpoint(3, 0, "", b""))
+        stored.prune(before=1.5)
+    code, out, err = nextshot(capsys, "export", tmp_path / "lab.toml")
+    assert (code, len(out.splitlines())) == (0, 2)
+    assert "keep_days has deleted" in err
 
 
 def test_export_needs_a_journal_and_will_not_write_over_it(capsys, tmp_path):
