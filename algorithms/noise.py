@@ -54,10 +54,9 @@ class Noise(ABC):
     @abstractmethod
     def draw(self, mean: float, sigma: float, shots: int, rng: np.random.Generator) -> float: ...
 
-    def deviance(self, mean: float, sigma: float, readings: Readings) -> Any:
-        """Twice the log likelihood that each row loses by not lying at `mean`."""
-        best = self.log_likelihood(readings.value, sigma, readings)
-        return 2 * (best - self.log_likelihood(mean, sigma, readings))
+    @abstractmethod
+    def divergence(self, truth: Any, mean: Any, sigma: Any, weight: Any) -> Any:
+        """The log likelihood that is lost, on average, by taking `mean` for the `truth`."""
 
     def kurtosis(self, mean: Any, weight: Any) -> Any:
         """The excess kurtosis of a row's value."""
@@ -106,8 +105,8 @@ class GaussianNoise(Noise):
         squares = (squares - 0.5 * readings.scatter) * sigma**-2.0
         return squares + (readings.constant - readings.count * np.log(sigma))
 
-    def deviance(self, mean: float, sigma: float, readings: Readings) -> Any:
-        return (readings.value - mean) ** 2 / self.variance(mean, sigma, readings.weight)
+    def divergence(self, truth: Any, mean: Any, sigma: Any, weight: Any) -> Any:
+        return 0.5 * (truth - mean) ** 2 / self.variance(mean, sigma, weight)
 
     def variance(self, mean: Any, sigma: Any, weight: Any, spread: Any = 0.0) -> Any:
         return spread + (1.0 if sigma is None else sigma * sigma) / weight
@@ -145,6 +144,10 @@ class BinomialNoise(Noise):
         single = chance * (1 - chance)
         return single / weight + spread * (1 - 1 / weight)
 
+    def divergence(self, truth: Any, mean: Any, sigma: Any, weight: Any) -> Any:
+        truth, mean = _clip(truth, 1 - _TINY), _clip(mean, 1 - _TINY)
+        return weight * (truth * _log(truth / mean) + (1 - truth) * _log((1 - truth) / (1 - mean)))
+
     def kurtosis(self, mean: Any, weight: Any) -> Any:
         return (1 / self.variance(mean, None, 1.0) - 6) / weight
 
@@ -169,6 +172,10 @@ class PoissonNoise(Noise):
     def variance(self, mean: Any, sigma: Any, weight: Any, spread: Any = 0.0) -> Any:
         return _clip(mean, 1e100) / weight + spread
 
+    def divergence(self, truth: Any, mean: Any, sigma: Any, weight: Any) -> Any:
+        truth, mean = _clip(truth, 1e100), _clip(mean, 1e100)
+        return weight * (truth * _log(truth / mean) + mean - truth)
+
     def kurtosis(self, mean: Any, weight: Any) -> Any:
         return 1 / (weight * _clip(mean, 1e100))
 
@@ -183,6 +190,10 @@ def make_noise(config: StreamConfig) -> Noise:
         "poisson": PoissonNoise,
     }
     return kinds[config.noise](config)
+
+
+def _log(positive: Any) -> Any:
+    return math.log(positive) if isinstance(positive, float) else np.log(positive)
 
 
 def _clip(mean: Any, most: float) -> Any:

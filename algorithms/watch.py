@@ -46,7 +46,8 @@ class Watch:
         self.history.append(seen)
         self._unreviewed += len(readings)
         mean = as_if_certain(seen.forecast, readings, noise)
-        odds = 4 / 9 * noise.deviance(mean, seen.forecast.sigma, readings) / self.excess
+        lost = noise.divergence(readings.value, mean, seen.forecast.sigma, readings.weight)
+        odds = 8 / 9 * lost / self.excess
         # The wider forecast is lower by a factor of 3, or by less if there are few outcomes.
         if readings.single:
             lower = (

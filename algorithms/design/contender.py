@@ -17,10 +17,13 @@ _FOUND = 0.25  # of the prior's sd
 
 
 class Contender:
-    def __init__(self, engine: Engine, targets: Sequence[str], turn: int) -> None:
+    def __init__(self, engine: Engine, targets: Sequence[str], turn: int, gap: float) -> None:
+        """`gap` is the seconds that are expected to pass before the measurement."""
         model = self.model = engine.model
+        self._drifts = bool(engine.setup.drift)
         space = model.space
         if belief := engine.gaussian:
+            belief = engine.setup.drift.diffuse(belief, gap)
             nodes = normal_nodes(space.dimension, min(16 + 28 * space.dimension, 192))
             self.points, self.weights = belief.place(_CAUTION * nodes.points), nodes.weights
         else:
@@ -54,7 +57,10 @@ class Contender:
         jumps = rng.random(points.shape) < 0.3
         jumps[rng.integers(len(points), size=48), np.arange(48)] = True
         near = mean + 6 * (points - mean)
-        return np.where(np.arange(48) % 3 == 0, near, np.where(jumps, anywhere, points))
+        # What drifts is likelier to have slipped by a fringe than to have jumped.
+        return np.where(
+            (np.arange(48) % 4 == 0) != self._drifts, near, np.where(jumps, anywhere, points)
+        )
 
     def _wanted(self, targets: Sequence[str]) -> Array:
         """Each target's draws. A model that has none of them is asked about all of its unknowns."""

@@ -63,15 +63,16 @@ class Optimiser:
 
     def _contenders(self, belief: Belief, turn: int) -> tuple[list[Contender], Array]:
         rivals, targets = belief.rivals, self._config.target
+        gap = belief.watch.history[-1].elapsed if belief.watch.history else 0.0
         if len(rivals.models) == 1:
-            return [Contender(rivals.leader, targets, turn)], _ALONE
+            return [Contender(rivals.leader, targets, turn, gap)], _ALONE
         probabilities = rivals.probabilities()
         ranked = [
             i for i in np.argsort(-probabilities)[:_MOST_CONTENDERS] if probabilities[i] > _IN_DOUBT
         ]
         shares = np.sqrt(probabilities[ranked])  # an underdog gets more than its due, to settle it
         return [
-            Contender(rivals.champions[i], targets, turn) for i in ranked
+            Contender(rivals.champions[i], targets, turn, gap) for i in ranked
         ], shares / shares.sum()
 
     def _search(
@@ -155,7 +156,12 @@ def _check(contender: Contender, weight: float, rng: np.random.Generator) -> Sco
     def exposure(settings: Columns, size: int) -> Array:
         others = contender.model.respond({**values, **settings}, (size, changed.shape[1]))
         pairs = zip(contender.outlooks(settings, size, weight), others, strict=True)
-        return np.asarray(sum(utility.exposure(outlook, other) for outlook, other in pairs))
+        return np.asarray(
+            sum(
+                utility.exposure(outlook, other, contender.model.noise, weight)
+                for outlook, other in pairs
+            )
+        )
 
     return exposure
 

@@ -13,7 +13,7 @@ import numpy as np
 from nextshot.algorithms.arrays import Array
 from nextshot.algorithms.noise import Noise
 
-_PLAIN = 16.0  # a squared residual at which a change is plain to see
+_PLAIN = 6.0  # nats at which a change is plain to see
 
 
 @dataclass(slots=True)
@@ -76,10 +76,12 @@ def discrimination(outlooks: Sequence[Outlook], shares: Array) -> Array:
     return np.asarray(np.minimum(0.5 * (np.log(pooled) - shares.dot(np.log(variances))), 1.0))
 
 
-def exposure(outlook: Outlook, changed: Array) -> Any:
-    """How surely the reading would show it, if the system had changed to one of other draws."""
-    squares = np.square(changed - outlook.mean[:, None]) / outlook.variance[:, None]
-    return np.fmin(squares, _PLAIN).mean(axis=1)
+def exposure(outlook: Outlook, changed: Array, noise: Noise, weight: float) -> Any:
+    """The evidence that the reading would give, if the system had changed to one of other draws."""
+    mean, variance = outlook.mean[:, None], outlook.variance[:, None]
+    certainty = noise.variance(mean, outlook.sigma, weight) / variance
+    nats = certainty * noise.divergence(changed, mean, outlook.sigma, weight)
+    return np.fmin(nats, _PLAIN).mean(axis=1)
 
 
 def as_if_measured(outlook: Outlook, chosen: int, targets: Array) -> Array:

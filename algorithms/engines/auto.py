@@ -27,6 +27,7 @@ from nextshot.algorithms.readings import Readings
 from nextshot.algorithms.shape import distance_from_gaussian
 
 _AUDIT_GROWTH = 1.3
+_ODD = 9.0  # a squared residual
 _WIDE = 0.4  # of the prior's sd
 _LEAK = 0.005  # the share of the Gaussian that may lie outside the constraints
 _SUMMARY_ROWS = 256
@@ -93,6 +94,12 @@ class AutoEngine(Engine):
         if not trusted or (self._space.restricted and self._drifts and self._leaks(diffused)):
             self._resume_search(belief)
             return None
+        if (
+            self._drifts
+            and readings.single
+            and expected.surprise(readings, self.model.noise) > _ODD
+        ):
+            update = self._tracker.allowing_a_slip(diffused, readings, search.tick, update)
         self._belief, self.effective_share = update.belief, update.share
         self.log_evidence += update.log_evidence
         if self._drifts:

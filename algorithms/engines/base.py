@@ -16,6 +16,7 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.drift import Drift
 from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.model import Model
+from nextshot.algorithms.noise import Noise
 from nextshot.algorithms.readings import Readings
 
 
@@ -51,6 +52,11 @@ class Forecast(NamedTuple):
     mean: Any  # of the formula's value
     spread: Any  # its variance
     sigma: Any  # the root mean square of the learnt sigma, or None
+
+    def surprise(self, readings: Readings, noise: Noise) -> Any:
+        """The square of each reading's error, in units of the sd that was expected."""
+        error = readings.value - self.mean
+        return error * error / noise.variance(self.mean, self.sigma, readings.weight, self.spread)
 
 
 def forecast(mean: Array, sigma: Any, weights: Array) -> Forecast:

@@ -66,12 +66,8 @@ class Search(Engine):
         """Remembers readings that are in the belief, and whether they cast doubt on it."""
         self.memory.add(readings)
         self.tick += len(readings)
-        variance = self.model.noise.variance(
-            expected.mean, expected.sigma, readings.weight, expected.spread
-        )
-        error = readings.value - expected.mean
-        limit = _STRAIN * self.model.noise.leniency
-        strained = error * error > limit * variance
+        noise = self.model.noise
+        strained = expected.surprise(readings, noise) > _STRAIN * noise.leniency
         if not readings.single:
             strained = strained.any()
         expects_junk = self.setup.config.outliers and self.cloud is None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nextshot.algorithms import rejection_filter as filtering
-from nextshot.algorithms.arrays import Array
+from nextshot.algorithms.arrays import Array, normalise
 from nextshot.algorithms.engines.base import Forecast, Setup, forecast
 from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.nodes import Nodes, turned_nodes, usual_count
@@ -15,6 +15,7 @@ from nextshot.algorithms.rejection_filter import Update
 
 _ACCEPT_DRAWS = 2000
 _REACH = 1.4  # of the nodes into the tails
+_SLIP_SDS, _SLIP_CHANCE = 10.0, 0.01
 _CERTAIN = 12.0  # nats: past this, a reading is wholly real or wholly junk
 _IMPOSSIBLE = -1e300  # in place of NaN, where the formula is undefined
 
@@ -59,17 +60,40 @@ class Tracker:
         update = filtering.reweight(belief, nodes, real)
         sharp = update.share < self._least_share
         if sharp or not self._plain:
-            variance = self._noise.variance(
-                expected.mean, expected.sigma, readings.weight, expected.spread
-            )
-            error = readings.value - expected.mean
-            if real.max() < floor and not error * error < 50 * self._noise.leniency * variance:
+            far = not expected.surprise(readings, self._noise) < 50 * self._noise.leniency
+            if far and real.max() < floor:
                 return Step(Update(belief, floor, 1.0), expected, trusted=True)
             update = self._carefully(belief, readings, tick, sharp)
         trusted = not sharp or self._is_straight(mean, expected, readings, nodes)
         if update.log_evidence < floor + _CERTAIN:
             update = _or_junk(belief, update, floor)
         return Step(update, expected, trusted)
+
+    def allowing_a_slip(
+        self, belief: Gaussian, reading: Readings, tick: int, update: Update
+    ) -> Update:
+        """`update`, blended with the chance that the drifting coordinates are much further off.
+
+        Where the formula is curved, a filter can slip by a fringe and stay confident. A reading
+        that surprises it is then the only sign, and widens it enough to find its way back.
+        """
+        reach = np.zeros(len(belief.mean))
+        drifting = list(self._setup.drift.walks)
+        reach[drifting] = _SLIP_SDS * belief.sds[drifting]
+        wide, nodes, model = belief.blurred(reach), self.nodes(tick), self._model
+        values = model.space.values(wide.place(nodes.points))
+        mean, sigma = (
+            model.predict(values, reading, nodes.weights.size),
+            model.sigma(values, reading),
+        )
+        if self._is_straight(mean, forecast(mean, sigma, nodes.weights), reading, nodes):
+            return update
+        real = self._noise.log_likelihood(mean, sigma, reading)
+        slipped = filtering.reweight(wide, nodes, self._noise.or_junk(real, reading))
+        odds = np.array([update.log_evidence, slipped.log_evidence + math.log(_SLIP_CHANCE)])
+        return update._replace(
+            belief=Gaussian.blend([update.belief, slipped.belief], normalise(odds)[0])
+        )
 
     def _trace(
         self, belief: Gaussian, readings: Readings, tick: int, real: Array, expected: Forecast
