@@ -21,9 +21,11 @@ holds() { jq -e --arg stream "$stream" --arg run "$run" --argjson seq "$seq" "$1
 
 fail() { echo "$1" >&2; exit 1; }
 
-# A retained design outlives its daemon, so first see that one is alive.
-status=$(mosquitto_sub "${broker[@]}" -t nextshot/status -C 1 -W 10) || fail "no daemon"
-holds '.streams[$stream] == "ready" and now - .time < 16' <<<"$status" ||
+status() { mosquitto_sub "${broker[@]}" -t nextshot/status -C 1 -W 10 "$@" || echo '{}'; }
+
+# A retained design outlives its daemon, so first see a recent heartbeat, or else (-R) the next.
+holds '.streams[$stream] == "ready" and (now - .time | fabs) < 16' <<<"$(status)" ||
+    holds '.streams[$stream] == "ready"' <<<"$(status -R)" ||
     fail "no daemon is ready to serve $stream"
 
 exec 3< <(exec mosquitto_sub "${broker[@]}" -t "nextshot/$stream/design" -t "nextshot/$stream/rejected")

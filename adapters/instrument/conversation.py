@@ -127,7 +127,9 @@ class Conversation:
         if status.online and not age < SILENCE_SECONDS:
             return
         state = status.streams.get(self._stream) if status.online else None
-        if state is None and status.daemon != self._daemon:
+        # Until a heartbeat has named our daemon, any that leaves may be it.
+        leaving = self._daemon is None and not status.online and not retained
+        if state is None and status.daemon != self._daemon and not leaving:
             self._others.update(status.streams)
             return
         if state == "ready" and (status.daemon, state) != (self._daemon, self._state):

@@ -61,6 +61,12 @@ def test_a_design_goes_stale_when_its_daemon_leaves_but_not_when_another_does(ri
     assert rig.talk.design is None
 
 
+def test_a_design_goes_stale_when_a_daemon_leaves_before_its_first_heartbeat(rig):
+    rig.design()
+    rig.status(None, retained=False)
+    assert rig.talk.design is None
+
+
 def test_a_design_goes_stale_without_heartbeats(rig):
     rig.design()
     for rig.now in range(5, 100, 5):
