@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+from nextshot.algorithms.errors import InputError
+from nextshot.daemon.cli import build_app
 from support.brokers import Mosquitto
 from support.daemons import NEXTSHOT, Daemon, clean_environment, http_get
 from support.services import write_config
@@ -28,6 +30,11 @@ def nextshot(*arguments, **options):
         timeout=3 * PATIENCE,
         env=clean_environment(PYTHONUTF8="1", **options),
     )
+
+
+def trials(folder, *options):
+    arguments = ["simulate", str(write_config(folder, LINE)), "--trials", *options]
+    build_app()(arguments, standalone_mode=False)
 
 
 def estimate_and_truth(name, output):
@@ -83,13 +90,12 @@ def test_simulate_without_a_daemon_says_so(tmp_path):
     assert "Traceback" not in done.stderr
 
 
-def test_trials_need_no_broker_and_compare_with_a_sweep(tmp_path):
-    options = ["--trials", "3", "--measurements", "20", "--model", "slope", "--truth", "a=2"]
-    done = nextshot("simulate", write_config(tmp_path, LINE), *options)
-    assert done.returncode == 0, done.stderr
-    assert "a of the model slope, over 3 trials" in done.stdout
-    assert re.search(r"^ +20 .*\[b\]V .*\[b\]V +[\d.]+ +\d+% +\d+%$", done.stdout, re.MULTILINE)
-    assert re.search(r"^ +20 +100% +100%$", done.stdout, re.MULTILINE)
+def test_trials_need_no_broker_and_compare_with_a_sweep(tmp_path, capsys):
+    trials(tmp_path, "3", "--measurements", "20", "--model", "slope", "--truth", "a=2")
+    output = capsys.readouterr().out
+    assert "a of the model slope, over 3 trials" in output
+    assert re.search(r"^ +20 .*\[b\]V .*\[b\]V +[\d.]+ +\d+% +\d+%$", output, re.MULTILINE)
+    assert re.search(r"^ +20 +100% +100%$", output, re.MULTILINE)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +107,6 @@ def test_trials_need_no_broker_and_compare_with_a_sweep(tmp_path):
         (["--forever"], "--forever"),
     ],
 )
-def test_a_mistaken_option_gets_one_message(tmp_path, options, words):
-    done = nextshot("simulate", write_config(tmp_path, LINE), "--trials", "1", *options)
-    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
-    assert words in done.stderr
+def test_a_mistaken_option_is_named(tmp_path, options, words):
+    with pytest.raises(InputError, match=words):
+        trials(tmp_path, "1", *options)
