@@ -98,7 +98,8 @@ class Envelope:
                 return True
             shown = np.append(shown, low[~loose])
             if not self.refine(cuts(low[loose], high[loose], 8 if loose.sum() < 32 else 3)):
-                return len(self.edges) - 2 < self.max_support  # else the floats ran out
+                out_of_floats = len(self.edges) - 2 < self.max_support
+                return bool(out_of_floats or log_sum(-depths[todo][loose]) < -_DEPTH / 3)
 
     def _admit(self, points: Floats) -> Floats:
         points = points[(self.edges[0] < points) & (points < self.edges[-1])]

@@ -46,12 +46,18 @@ class Jet:
         )
 
     def __truediv__(self, other: "Jet") -> "Jet":
-        return self * fixed_power(other, np.float64(-1.0))
+        return (self * fixed_power(other, np.float64(-1.0))).padded()
 
     def chain(self, value: Interval, first: Interval, second: Interval) -> "Jet":
         """f of this function, given the ranges of f, f' and f'' over its values."""
         bend = second * self.slope**2 + first * self.bend
         return Jet(value, first * self.slope, bend, self.grade)
+
+    def padded(self) -> "Jet":
+        """For a rule that rounds differently from numpy, lest the two disagree about a step."""
+        low, high, share = self.value.low, self.value.high, 4 * np.finfo(np.float64).eps
+        value = Interval(low * (1 - np.copysign(share, low)), high * (1 + np.copysign(share, high)))
+        return Jet(value, self.slope, self.bend, self.grade)
 
     def at_most(self, grade: Any) -> "Jet":
         return Jet(self.value, self.slope, self.bend, np.minimum(self.grade, grade))

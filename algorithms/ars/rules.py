@@ -30,7 +30,7 @@ from nextshot.algorithms.ars.jets import (
 def _power(a: Jet, b: Jet) -> Jet:
     if b.value.low is b.value.high:  # a constant
         return fixed_power(a, b.value.low).at_most(b.grade)
-    power = RULES["exp"](b * RULES["log"](a))
+    power = RULES["exp"]((b * RULES["log"](a)).padded()).padded()
     # A negative base has a power only where the exponent is whole. NaN ** 0 and 1 ** NaN are 1.
     wild = (a.value.low < 0) & (np.ceil(b.value.low) <= b.value.high)
     wild = wild | (a.grade < DEFINED) & b.value.holds(0) | (b.grade < DEFINED) & a.value.holds(1)
@@ -112,12 +112,12 @@ def _band_limited(derivative: Callable[[Any, int], Any], rate: float) -> Callabl
 
     def rule(a: Jet) -> Jet:
         middle, radius = (a.value.low + a.value.high) / 2, (a.value.high - a.value.low) / 2
-        ranges = []
-        for order in range(3):
+        ranges, reach = [], rate**3 * radius
+        for order in (2, 1, 0):  # each range bounds the slope of the next
             centre, most = derivative(middle, order), rate**order
-            reach = most * rate * radius
             ranges.append(Interval(np.fmax(centre - reach, -most), np.fmin(centre + reach, most)))
-        return a.chain(*ranges)
+            reach = abs(ranges[-1]).high * radius + 1e-15
+        return a.chain(*reversed(ranges))
 
     return rule
 
@@ -138,10 +138,16 @@ def _staircase(function: Callable[[Any], Any]) -> Callable[[Jet], Jet]:
     )
 
 
+def _hypot(a: Jet, b: Jet) -> Jet:
+    p, q = abs(a.value), abs(b.value)
+    length = RULES["sqrt"](RULES["square"](a) + RULES["square"](b))
+    return replace(length, value=Interval(np.hypot(p.low, q.low), np.hypot(p.high, q.high)))
+
+
 def _arctan2(y: Jet, x: Jet) -> Jet:
     quarter = constant(np.float64(np.pi / 2))
     behind = _where(positive(y, or_zero=True), quarter, -quarter) - RULES["arctan"](x / y)
-    angle = _where(positive(x), RULES["arctan"](y / x), behind)
+    angle = _where(positive(x), RULES["arctan"](y / x), behind).padded()
     return replace(angle, value=angle.value.within(-np.pi, np.pi))
 
 
@@ -173,7 +179,7 @@ RULES: dict[str, Callable[..., Jet]] = {
     "sqrt": lambda a: fixed_power(a, np.float64(0.5)),
     "square": lambda a: fixed_power(a, np.float64(2.0)),
     "power": _power,
-    "hypot": lambda a, b: RULES["sqrt"](RULES["square"](a) + RULES["square"](b)),
+    "hypot": _hypot,
     "abs": lambda a: replace(_maximum(a, -a), value=abs(a.value)),
     "maximum": _maximum,
     "minimum": lambda a, b: -_maximum(-a, -b),

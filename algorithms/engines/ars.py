@@ -4,11 +4,15 @@ The belief is a table of the log density, in the unknown's own units (see `ars/t
 too short for the table to show is saved up in `_owed`, and applied in one step when it shows.
 """
 
+import math
+from dataclasses import replace
+
 import numpy as np
+from scipy import special
 
 from nextshot.algorithms.arrays import Array, State, normalise
+from nextshot.algorithms.ars import Gaussian as GaussianNoise
 from nextshot.algorithms.ars import (
-    Gaussian,
     Nonlinearity,
     NormalMixture,
     Observed,
@@ -23,13 +27,16 @@ from nextshot.algorithms.config import ParameterConfig
 from nextshot.algorithms.drift import Walk
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup, forecast
 from nextshot.algorithms.errors import ConfigError
+from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.model import Model
 from nextshot.algorithms.readings import CHANNEL, SETTINGS, VALUE, Readings
+from nextshot.algorithms.shape import distance_from_gaussian
 
 DEFAULT_PARTICLES = 128
-# Points crowd towards both tails, so that a far mode with a weight of 1e-5 still counts in the sd.
-_MARKS = (1 - np.cos(np.linspace(0, np.pi, 1025))) / 2
-_LEVELS, _WEIGHTS = (_MARKS[:-1] + _MARKS[1:]) / 2, np.diff(_MARKS)
+# Points crowd towards both tails, so that a far mode counts in the sd down to a weight of 1e-6.
+_MARKS = special.ndtr(np.linspace(-4.75, 4.75, 1025))
+_LEVELS, _WEIGHTS = (_MARKS[:-1] + _MARKS[1:]) / 2, np.diff(_MARKS) / np.ptp(_MARKS)
+_NEARLY_GAUSSIAN = 0.01  # nats
 _FORECAST_SIZE = 256
 _EVIDENCE_SIZE = 10_000
 _IDLE = ParameterConfig(normal=(0.0, 1.0))  # the unknown of a model with nothing to learn
@@ -56,6 +63,14 @@ class ArsEngine(Engine):
         self._updates, self._owed = 0, 0.0
         with np.errstate(all="ignore"):
             self._table = self._tabulate_prior()
+
+    @property
+    def gaussian(self) -> Gaussian | None:
+        points, weights = self.sample()
+        points = self.model.space.gathered(points, weights)
+        fitted = Gaussian.fit(points, weights)
+        near = distance_from_gaussian(points, weights, fitted) < _NEARLY_GAUSSIAN
+        return fitted if near and self._updates else None
 
     def update(self, readings: Readings, elapsed: float) -> Forecast:
         rng, owed = self.setup.rng(self._updates), self._owed + elapsed
@@ -125,11 +140,16 @@ class ArsEngine(Engine):
             return None
         if self._prior.uniform and self.model.space.periodic:
             return Transition(sd, 1.0, 0.0, *self._prior.uniform, periodic=True)
+        # A strong pull must not squeeze the belief onto a single float.
+        sd = max(sd, 256 * (1 - keep) * math.ulp(self._walk.mean))
         return Transition(sd, keep, self._walk.mean, *self._walk.limits)
 
     def _moved(self, step: Transition) -> Table:
         mixture = predict(self._table, step, self._particles)
-        return tabulate(mixture.log_density, knots_of(mixture))[0]
+        try:
+            return tabulate(mixture.log_density, knots_of(mixture))[0]
+        except SamplingError:  # too many peaks: blurring some together errs on the safe side
+            return self._moved(replace(step, sd=4 * step.sd))
 
     def _conditioned(self, prior: Table, readings: Readings, rng: np.random.Generator) -> Update:
         """The update, with the readings' constants in its integral."""
@@ -158,7 +178,7 @@ class ArsEngine(Engine):
         for channel, sensor in enumerate(self._sensors):
             if (own := rows[:, CHANNEL] == channel).any():
                 settings = dict(zip(self.model.setting_names, rows[own, SETTINGS:].T, strict=True))
-                noise = Gaussian(sigmas[own])
+                noise = GaussianNoise(sigmas[own])
                 observed.append(
                     Observed(sensor.given(settings), rows[own, VALUE], noise, ceilings[own])
                 )

@@ -111,6 +111,16 @@ def test_the_gaussian_bound_of_straight_lines_is_their_least_squares():
     assert bound(observed, -10.0, 10.0) == pytest.approx(0.5 * 9 / 5, abs=1e-3)
 
 
+@pytest.mark.parametrize("formula", ["x % 0.1", "x + floor(x/0.3)", "x - 9*(x/49 >= 1/49)"])
+def test_an_interval_that_ends_on_a_step_is_bounded_however_the_step_is_rounded(formula):
+    edges = np.arange(-400, 400) / 20
+    inside = np.linspace(edges[:-1], edges[1:], 9)
+    for y in (-3.0, 0.03, 5.0):
+        potential = Potential([Observed(Nonlinearity(formula), y, Gaussian(0.01))])
+        least = potential(inside.ravel()).reshape(inside.shape).min(axis=0)
+        assert (lower_bounds(potential, edges[:-1], edges[1:]) <= least).all()
+
+
 class Quartic:
     log_constant = 0.0
 
