@@ -23,7 +23,7 @@ _SECONDS = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
 _GAUGES = {
     "broker_connected": "1 while the daemon is connected to the broker.",
     "ready": "1 while /readyz passes.",
-    "stream_ready": "1 while the stream's design is current.",
+    "stream_ready": "1 while the stream can answer a measurement.",
     "stream_contested": "1 while another daemon serves the stream too.",
     "journal_failing": "1 while the journal cannot be written or read.",
     "backlog": "Entries received that are not yet in the belief.",

@@ -26,8 +26,13 @@ class Task:
         self._turn, self._pool = turn, pool
         self._lock = threading.Lock()
         self._active = self._woken = False
-        self.due = 0.0
+        self.due, self._started = 0.0, math.inf
         self.done = self.crashed = False
+
+    @property
+    def busy_seconds(self) -> float:
+        """How long the present turn has lasted; 0 between turns."""
+        return max(time.monotonic() - self._started, 0.0)
 
     def wake(self) -> None:
         if self._woken:
@@ -39,12 +44,13 @@ class Task:
                 self._pool.schedule(self, next_here=True)
 
     def run(self) -> None:
-        self._woken = False
+        self._woken, self._started = False, time.monotonic()
         try:
             rest = self._turn()
         except BaseException as error:
             structlog.get_logger().error("internal error", exc_info=error)
             rest, self.crashed = None, True
+        self._started = math.inf
         with self._lock:
             if rest is None:
                 self.done, self.due = True, math.inf  # and active for good, so never queued again

@@ -33,6 +33,7 @@ from nextshot.daemon.worker import Question, State, Worker
 
 Publish = Callable[[str, str, bool], None]  # topic, payload, retain
 
+_STUCK_SECONDS = 30
 _CONFLICT = (
     "seq: this run and seq are already in the journal with other content, which stands; "
     "an instrument that numbers from the start again needs a new run"
@@ -74,7 +75,10 @@ class Stream:
     def problems(self) -> list[str]:
         """What keeps the stream from answering a measurement."""
         recovering = self.state == "recovering" and f"recovering, {self.backlog} entries to go"
-        found = (self._journal.failure, recovering, self._failure)
+        found = [self._journal.failure, recovering, self._failure]
+        for what, task in (("model", self.worker.task), ("disk", self.recorder.task)):
+            if (seconds := task.busy_seconds) > _STUCK_SECONDS:
+                found.append(f"the {what} has been at one step for {seconds:.0f} s")
         return [f"{self.name}: {problem}" for problem in found if problem]
 
     async def recent(self, count: int) -> list[Entry]:
@@ -93,7 +97,7 @@ class Stream:
 
     def samples(self) -> Iterator[Sample]:
         labels, estimate, design = {"stream": self.name}, self.estimate, self.design
-        yield "stream_ready", labels, self.state == "ready"
+        yield "stream_ready", labels, not self.problems()
         yield "journal_failing", labels, self._journal.failure is not None
         yield "backlog", labels, self.backlog
         yield "skipped_measurements", labels, self.worker.belief.skipped

@@ -102,6 +102,18 @@ def test_a_full_disk_acknowledges_nothing_and_is_recovered_from(tmp_path):
         wait_for(daemon.is_ready)
 
 
+@linux_only
+def test_a_disk_that_is_full_at_the_start_is_waited_for(tmp_path):
+    import resource
+
+    with Daemon(tmp_path, LEVEL, wait=False) as daemon:
+        limits = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (0, limits[1]))
+        assert str(daemon.state) in wait_for(lambda: daemon.get("/readyz"))[1]
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, limits)
+        wait_for(daemon.is_ready)
+
+
 def test_pause_resume_and_reset_are_journalled(tmp_path):
     config = tmp_path / "lab.toml"
     with Mosquitto(tmp_path) as broker, Peer(broker.port) as peer:

@@ -180,7 +180,7 @@ def test_a_measurement_that_makes_the_model_throw_is_left_out(tmp_path, broker, 
 
 
 def test_a_model_that_hangs_holds_up_neither_its_journal_nor_other_streams(
-    tmp_path, broker, peer, custom_model
+    tmp_path, broker, peer, custom_model, monkeypatch
 ):
     with serving(tmp_path, LEVEL + custom_model("gate.wait()"), broker.url) as service:
         custom_model.module().gate.clear()
@@ -190,6 +190,8 @@ def test_a_model_that_hangs_holds_up_neither_its_journal_nor_other_streams(
         wait_for(lambda: len(list(read_journal(tmp_path / "state", "custom")[1])) == 3)
         assert metric(service, "backlog", stream="custom") >= 2
         assert http_get(service.http_url + "/healthz")[0] == 200
+        monkeypatch.setattr("nextshot.daemon.stream._STUCK_SECONDS", 0.05)
+        wait_for(lambda: "custom: the model" in http_get(service.http_url + "/readyz")[1])
         custom_model.module().gate.set()
         peer.latest("custom/estimate", lambda found: found["count"] == 3)
 
