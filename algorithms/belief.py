@@ -24,7 +24,9 @@ from nextshot.algorithms.rivals import Rivals
 from nextshot.algorithms.watch import CHANGED, MISREAD, Watch
 
 MOST_ROWS = 256  # in one update; a longer trace is taken in pieces
-_DECISIVE = 10.0  # nats by which "it changed" must beat "it is the same"
+# Nats by which "it changed" must beat "it is the same". Real noise wanders, so this is far more than
+# chance would need. Waiting loses nothing: a restart takes in every reading since the change.
+_DECISIVE = 40.0
 _SPARE_ROWS = 5  # more than the unknowns, so that fresh hypotheses cannot fit anything at all
 
 
@@ -36,6 +38,7 @@ class Belief:
         self.rivals = Rivals(config, models, (seed, 0))
         self.watch = Watch(self._noise, len(config.settings))
         self.restarts = 0
+        self.log_past = 0.0  # the evidence of the readings before the last restart
         self._age = 0.0  # seconds since the first measurement
         self._rows = 0
         self._next_inquiry = 0  # in rows
@@ -62,13 +65,14 @@ class Belief:
             "watch": watch,
             "counters": counters,
             "leniency": self._noise.leniency,
+            "log_past": self.log_past,
         }
 
     def load(self, state: State) -> None:
         self.restarts, self._age, self._rows, self._next_inquiry, self._next_rethink = state[
             "counters"
         ]
-        self._noise.leniency = state["leniency"]
+        self._noise.leniency, self.log_past = state["leniency"], state["log_past"]
         self.rivals = Rivals(self._config, self._models, (self._seed, self.restarts))
         self.rivals.load(state["rivals"])
         self.watch.load(state["watch"])
@@ -107,6 +111,7 @@ class Belief:
             )
             if fits and gain > _DECISIVE * max(self.watch.excess, tally.fit):
                 self.watch.begin_again(self.rivals.leader, fresh_history)
+                self.log_past += max(history[start].evidences)
                 self.rivals, self.restarts = fresh, self.restarts + 1
                 return True
         return False

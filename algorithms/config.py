@@ -167,7 +167,7 @@ class StreamConfig(Table):
     seed: Annotated[int, Strict(), Field(ge=0, lt=2**63)] | None = None
     engine: Literal["auto", "rejection", "population", "ars"] = "auto"
     particles: Annotated[Count, Field(ge=2, le=10**6)] | None = None
-    window: Annotated[Count, Field(ge=16, le=10**6)] = 1024
+    window: Annotated[Count, Field(ge=16, le=10**6)] = 4096
     rejection: RejectionConfig = RejectionConfig()
     guess: GuessConfig | None = None
     target: list[str] = []

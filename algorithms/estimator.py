@@ -32,7 +32,8 @@ class Estimator:
         self.config = config
         self.seed = secrets.randbits(53) if config.seed is None else config.seed
         self._models = compile_models(config)
-        self._intake = Intake(config, self._models[0].channels, self._models[0].noise)
+        self.channels = self._models[0].channels
+        self._intake = Intake(config, self.channels, self._models[0].noise)
         self._planner = Planner(config, self._models, self.seed)
         self._drifts = any(
             prior.drift for model in self._models for prior in model.space.priors.values()
@@ -102,7 +103,7 @@ class Estimator:
             parameters, derived = summary.parameters_and_derived(model, sample)
             models[model.name] = ModelEstimate(
                 probability=probabilities[index],
-                log_evidence=rivals.log_evidence(index),
+                log_evidence=self._belief.log_past + rivals.log_evidence(index),
                 log_bayes_factor=rivals.log_evidence(index) - rivals.log_evidence(rivals.best),
                 parameters=parameters,
                 derived=derived,

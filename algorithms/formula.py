@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from nextshot.algorithms.errors import ConfigError
+from nextshot.algorithms.trigonometry import FASTER
 from nextshot.algorithms.validation import quote, suggest
 
 MAX_LENGTH = 4000
@@ -146,7 +147,8 @@ class _Lowering(ast.NodeTransformer):
         return ast.BinOp(self.visit(node.left), node.op, self.visit(node.right))
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        function = self._name_for(FUNCTIONS[ast.unparse(node.func)])
+        name = ast.unparse(node.func)
+        function = self._name_for(FASTER.get(name, FUNCTIONS[name]))
         return ast.Call(function, [self.visit(argument) for argument in node.args], [])
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:

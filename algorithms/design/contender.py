@@ -11,7 +11,7 @@ from nextshot.algorithms.nodes import normal_nodes
 
 # The best design for a Gaussian bets on its tails being as thin as it says, and loses lock when
 # they are not. One for a belief this much wider costs little, and is safe.
-_CAUTION = 1.45
+_CAUTION = 1.3
 _SEARCH_DRAWS, _SLICES = 256, 16
 _FOUND = 0.25  # of the prior's sd
 

@@ -28,6 +28,7 @@ from nextshot.algorithms.shape import distance_from_gaussian
 
 _AUDIT_GROWTH = 1.3
 _ODD = 9.0  # a squared residual
+_MERGE_EVERY = 512  # rows
 _WIDE = 0.4  # of the prior's sd
 _LEAK = 0.005  # the share of the Gaussian that may lie outside the constraints
 _SUMMARY_ROWS = 256
@@ -58,13 +59,12 @@ class AutoEngine(Engine):
         return expected
 
     def reconsider(self) -> None:
-        if self._belief is not None:
-            if self._drifts:
-                return
-            self._resume_search(self._belief)
-        self._search.reconsider()
-        self._next_audit = 0
-        self._after_searching()
+        if self._belief is None:
+            self._search.reconsider()
+            self._next_audit = 0
+            self._after_searching()
+        elif not self._drifts:
+            self._consult(self._belief, thorough=True)
 
     def sample(self) -> Sample:
         if self._belief is None:
@@ -107,16 +107,38 @@ class AutoEngine(Engine):
             return expected
         search.note(readings, expected)
         if search.solve_is_due:
-            self.reconsider()
-        elif search.tick >= self._next_audit or self._memory.full:
+            self._consult(update.belief, thorough=False)
+        elif (
+            search.tick >= self._next_audit
+            or self._memory.full
+            or self._memory.unmerged >= _MERGE_EVERY
+        ):
             self._keep_up(update.belief)
         return expected
 
+    def _consult(self, belief: Gaussian, thorough: bool) -> None:
+        """Goes on tracking if solving the window from scratch has nothing to add."""
+        opinions = self._search.second_opinions(self._typical(belief), thorough)
+        news = any(self._is_news(cloud, belief) for cloud in opinions)
+        if news or not self._audit(belief, 2 * self._tolerance):
+            self._resume_search(belief)
+            self._search.settle(opinions)
+            self._next_audit = 0
+            self._after_searching()
+
+    def _typical(self, belief: Gaussian) -> Array:
+        return belief.place(normal_nodes(len(belief.mean), 16 + 2 * len(belief.mean)).points)
+
+    def _is_news(self, cloud: Cloud, belief: Gaussian) -> bool:
+        """Whether the cloud has weight to speak of where the belief has none."""
+        white = belief.whiten(self._space.wrapped(cloud.particles, belief.mean))
+        outside = float(cloud.weights.dot(np.square(white).sum(axis=0) > 30 + 2 * len(white)))
+        log_odds = self._memory.log_base_evidence + cloud.log_evidence - self.log_evidence
+        return outside > 0.005 and log_odds > -10
+
     def _keep_up(self, belief: Gaussian) -> None:
         memory, was_full = self._memory, self._memory.full
-        memory.merge(
-            belief.place(normal_nodes(self._space.dimension, 8 * self._space.dimension).points)
-        )
+        memory.merge(self._typical(belief))
         folding = was_full and memory.crowded
         # Once folded, audits would only add their own sampling noise, window after window.
         due = self._search.tick >= self._next_audit or (folding and not memory.anchor)

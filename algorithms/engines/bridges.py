@@ -23,6 +23,10 @@ class FullBridge:
         self._memory, self._old, self._new = memory, old, new
         self.core = memory.space.dimension
 
+    @classmethod
+    def between(cls, memory: Memory, old: Array, new: Array) -> "FullBridge":
+        return cls(memory, Readings(old), Readings(new))
+
     def log_density(self, particles: Array, power: float) -> Array:
         memory = self._memory
         settled = memory.log_base(particles) + memory.log_likelihood(particles, self._old)
@@ -63,7 +67,8 @@ class Collapsed:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, space = model, model.space
+        self._model, self.space = model, model.space
+        space = self.space
         constrained = {name for each in space.constraints for name in each.names}
         candidates = [
             name
@@ -148,8 +153,9 @@ class Collapsed:
 
 
 class CollapsedBridge:
-    def __init__(self, collapsed: Collapsed, model: Model, old: Readings, both: Readings) -> None:
-        self._collapsed, self._space, self._old, self._both = collapsed, model.space, old, both
+    def __init__(self, collapsed: Collapsed, old: Array, new: Array) -> None:
+        self._collapsed, self._space = collapsed, collapsed.space
+        self._old, self._both = Readings(old), Readings(np.vstack([old, new]))
         self.core = len(collapsed.nonlinear)
 
     def log_density(self, particles: Array, power: float) -> Array:

@@ -44,6 +44,11 @@ class Memory:
         return len(self) >= self._capacity or len(self.gaps) >= MOST_GAPS
 
     @property
+    def unmerged(self) -> int:
+        """The rows added since the last merge."""
+        return len(self._pending)
+
+    @property
     def crowded(self) -> bool:
         """So nearly full that merging again would gain little."""
         return len(self) > 0.75 * self._capacity or len(self.gaps) >= MOST_GAPS
@@ -70,8 +75,8 @@ class Memory:
         readings = Readings(table)
         margin = self.real_log_likelihood(particles, readings) - self.model.noise.floor(readings)
         real = np.atleast_2d(margin).min(axis=1) > _SURELY_REAL
-        if real.any():
-            self._table, self._pending = np.vstack([merge_rows(table[real]), table[~real]]), []
+        self._pending = []
+        self._table = np.vstack([merge_rows(table[real]), table[~real]]) if real.any() else table
 
     def fold(self, posterior: Mixture, log_evidence: float) -> None:
         self.anchor, self.log_base_evidence, self._log_allowed = posterior, log_evidence, 0.0
@@ -131,14 +136,14 @@ class Memory:
 
     def state(self) -> State:
         anchor = self.anchor and [[list(part) for part in self.anchor.parts], self.anchor.shares]
-        figures = [self.log_base_evidence, self._log_allowed]
+        figures = [self.log_base_evidence, self._log_allowed, len(self._table)]
         return {"anchor": anchor, "figures": figures, "table": self.table, "gaps": self.gaps}
 
     def load(self, state: State) -> None:
-        anchor = state["anchor"]
+        anchor, table = state["anchor"], state["table"]
         self.anchor = anchor and Mixture([Gaussian(*part) for part in anchor[0]], anchor[1])
-        self.log_base_evidence, self._log_allowed = state["figures"]
-        self._table, self._pending, self.gaps = state["table"], [], list(state["gaps"])
+        self.log_base_evidence, self._log_allowed, merged = state["figures"]
+        self._table, self._pending, self.gaps = table[:merged], list(table[merged:]), state["gaps"]
 
     def _clear(self) -> None:
         self._table: Array = np.empty((0, self._width))

@@ -29,7 +29,7 @@ class Search(Engine):
         self.solver = Solver(self.memory, self.size)
         self.tick = 0  # rows seen
         self.doubted = False  # whether the mode may be the wrong one
-        self._next_solve = dimension + 4
+        self._solves, self._next_solve = 0, dimension + 4
         self.cloud: Cloud | None = None
         self.restart()
 
@@ -50,15 +50,15 @@ class Search(Engine):
 
         if not memory.drift and len(readings) >= max(len(memory), _LEAST_TRACE):
             self.note(readings, expected)
-            self.solve([])
+            self._choose_from(self.second_opinions(None, thorough=True))
         else:
             real = model.noise.log_likelihood(mean, sigma, readings)
             cloud, refreshes = self._anneal(cloud, readings, real)
             self.note(readings, expected)
             self.adopt(self._refreshed(cloud) if refreshes else cloud)
             if self.solve_is_due:
-                self.reconsider()
-        if memory.full or self.tick % _MERGE_EVERY < len(readings):
+                self.settle(self.second_opinions(self._typical(), thorough=False))
+        if memory.full or memory.unmerged > max(_MERGE_EVERY, len(memory) // 3):
             self._make_room()
         return expected
 
@@ -70,31 +70,41 @@ class Search(Engine):
         strained = expected.surprise(readings, noise) > _STRAIN * noise.leniency
         if not readings.single:
             strained = strained.any()
-        expects_junk = self.setup.config.outliers and self.cloud is None
-        if (strained and not expects_junk) or (
-            expected.sigma is not None and self.tick < _ROUTINE_ROWS
-        ):
-            self.doubted = True
+        # While tracking, a lone wild reading that was expected, or comes late, is not worth a solve.
+        excused = self.cloud is None and (self.setup.config.outliers or self.memory.anchor)
+        routine = expected.sigma is not None and self.tick < _ROUTINE_ROWS
+        self.doubted |= bool(strained and not excused) or routine
 
     @property
     def solve_is_due(self) -> bool:
         return self.doubted and self.tick >= self._next_solve and not self.memory.drift
 
     def reconsider(self) -> None:
+        self.settle(self.second_opinions(self._typical(), thorough=True))
+
+    def second_opinions(self, known: Array | None, thorough: bool) -> list[Cloud]:
+        """Solutions from scratch, to set against `known` draws: by both routes, or each in turn."""
+        if self.memory.drift or not len(self.memory):
+            return []
+        rng, self._solves = self.setup.rng(self.tick, _SOLVE), self._solves + 1
+        self.doubted, self._next_solve = False, int(self.tick * 1.5) + 2
+        routes = [False, True] if thorough else [self._solves % 2 == 0]
+        return [cloud for each in routes if (cloud := self.solver.solve(rng, each, known))]
+
+    def settle(self, opinions: list[Cloud]) -> None:
+        """Weighs the population against other solutions of the same window."""
         cloud = self._cloud
         # The junk floor may have moved since these densities were worked out.
-        cloud = cloud._replace(density=self.memory.log_density(cloud.particles))
-        if self.memory.drift:
-            self.cloud = cloud
-        elif len(self.memory):
-            self.solve([cloud])
+        self.cloud = cloud._replace(density=self.memory.log_density(cloud.particles))
+        if opinions:
+            self._choose_from([self.cloud, *opinions])
+            if (
+                abs(self._cloud.log_evidence - cloud.log_evidence) > 2
+            ):  # it was wrong, and may be again
+                self.doubted, self._next_solve = True, int(self.tick * 1.15) + 2
 
-    def solve(self, known: list[Cloud]) -> None:
-        rng = self.setup.rng(self.tick, _SOLVE)
-        cloud = self.solver.solve(known, rng)
-        agreed = any(abs(cloud.log_evidence - each.log_evidence) < 2 for each in known)
-        self.doubted, self._next_solve = not agreed, int(self.tick * (1.6 if agreed else 1.2)) + 2
-        self.adopt(self.evened(cloud))
+    def _choose_from(self, clouds: list[Cloud]) -> None:
+        self.adopt(self.evened(self.solver.settle(clouds, self.setup.rng(self.tick, _SOLVE, 1))))
 
     def evened(self, cloud: Cloud, effort: float = 1.0) -> Cloud:
         if effective_share(cloud.weights) >= REFRESH_BELOW:
@@ -118,7 +128,7 @@ class Search(Engine):
 
     def state(self) -> State:
         cloud = self.cloud and list(self.cloud)
-        counters = [self.tick, self.doubted, self._next_solve]
+        counters = [self.tick, self.doubted, self._solves, self._next_solve]
         return {
             **self._figures(),
             "cloud": cloud,
@@ -130,12 +140,15 @@ class Search(Engine):
         self._load_figures(state)
         self.memory.load(state["memory"])
         self.cloud = state["cloud"] and Cloud(*state["cloud"])
-        self.tick, self.doubted, self._next_solve = state["counters"]
+        self.tick, self.doubted, self._solves, self._next_solve = state["counters"]
 
     @property
     def _cloud(self) -> Cloud:
         assert self.cloud is not None, "auto puts the population aside only while it tracks"
         return self.cloud
+
+    def _typical(self) -> Array:
+        return self._cloud.particles[:, resample(self._cloud.weights, 32, 0.5)]
 
     def _refreshed(self, cloud: Cloud) -> Cloud:
         """A chance to improve a cloud that has just been resampled and moved."""
@@ -160,7 +173,7 @@ class Search(Engine):
     def _make_room(self) -> None:
         cloud, memory = self._cloud, self.memory
         was_full = memory.full
-        memory.merge(cloud.particles[:, resample(cloud.weights, 32, 0.5)])
+        memory.merge(self._typical())
         self.cloud = cloud._replace(density=memory.log_density(cloud.particles))
         if was_full and memory.crowded:
             if self.doubted and not memory.anchor:

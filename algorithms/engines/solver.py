@@ -6,13 +6,13 @@ routes, look for what it missed. Population Monte Carlo over all of them togethe
 mode its true weight, and the evidence.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
 from nextshot.algorithms import pmc
-from nextshot.algorithms.annealing import Cloud, anneal, refresh
+from nextshot.algorithms.annealing import Bridge, Cloud, anneal, refresh
 from nextshot.algorithms.arrays import Array, effective_share, normalise, resample
 from nextshot.algorithms.axes import PERIOD
 from nextshot.algorithms.engines.bridges import Collapsed, CollapsedBridge, FullBridge
@@ -21,6 +21,8 @@ from nextshot.algorithms.readings import Readings
 
 _TRUSTED = 0.08  # the effective share at which importance sampling is believed
 _HOPELESS = 60.0  # nats behind the best solution
+_AFFORDABLE = 600  # rows times unknowns
+_ENOUGH_TO_AGREE, _MOST_AT_ONCE = 256, 512  # rows
 _ITERATIONS = 8
 
 
@@ -30,12 +32,22 @@ class Solver:
     def __init__(self, memory: Memory, size: int) -> None:
         self._memory, self._size = memory, size
 
-    def solve(self, known: list[Cloud], rng: np.random.Generator) -> Cloud:
-        table = self._memory.table
-        # In order, a sweep resolves a frequency from coarse to fine. Shuffled, it meets a peak early.
-        ordered = self._anneal_collapsed(table, rng) if self._collapses else None
-        fresh = [ordered or self._anneal(table, rng), self._anneal(rng.permutation(table), rng)]
-        return self.settle([*known, *fresh], rng)
+    def solve(self, rng: np.random.Generator, shuffled: bool, known: Array | None) -> Cloud | None:
+        """None if the first few hundred rows show nothing better than the `known` draws.
+
+        In order, a sweep resolves a frequency from coarse to fine. Shuffled, it meets a peak early.
+        """
+        memory = self._memory
+        table = rng.permutation(memory.table) if shuffled else memory.table
+        # Only the full model can tell junk, so it takes the shuffled route while that is cheap.
+        cheap = len(table) * memory.space.dimension <= _AFFORDABLE
+        if self._collapses and self._collapsed.nonlinear and not (shuffled and cheap):
+            cloud = self._solve_collapsed(table, rng, known)
+            if cloud is None or _is_usable(cloud, _TRUSTED / 4):
+                return cloud
+        particles = memory.draw(self._size, rng)
+        start = Cloud.even(particles, memory.log_base(particles))
+        return _anneal_through(table, start, partial(FullBridge.between, memory), rng, known)
 
     def settle(self, clouds: list[Cloud], rng: np.random.Generator) -> Cloud:
         """One cloud from several of the same posterior. If sampling fails, the most evident one."""
@@ -49,18 +61,13 @@ class Solver:
         for sampler in [self._sample_collapsed] * self._collapses + [self._sample]:
             cloud = sampler(pooled, rng)
             # Well short of a known evidence, the sampler has missed something, such as junk.
-            if (
-                effective_share(cloud.weights) > _TRUSTED
-                and cloud.log_evidence > best.log_evidence - 3
-            ):
+            if _is_usable(cloud, _TRUSTED) and cloud.log_evidence > best.log_evidence - 3:
                 return cloud
         return best
 
     def refresh(self, cloud: Cloud, rng: np.random.Generator, effort: float = 1.0) -> Cloud:
         table = self._memory.table
-        return refresh(
-            cloud, FullBridge(self._memory, Readings(table), Readings(table[:0])), 1.0, rng, effort
-        )
+        return refresh(cloud, FullBridge.between(self._memory, table, table[:0]), 1.0, rng, effort)
 
     @cached_property
     def _collapsed(self) -> Collapsed:
@@ -70,34 +77,19 @@ class Solver:
     def _collapses(self) -> bool:
         return not self._memory.anchor and bool(self._collapsed.linear)
 
-    def _anneal(self, table: Array, rng: np.random.Generator) -> Cloud:
-        particles = self._memory.draw(self._size, rng)
-        cloud = Cloud.even(particles, self._memory.log_base(particles))
-        for start, stop in _doubling(len(table)):
-            bridge = FullBridge(self._memory, Readings(table[:start]), Readings(table[start:stop]))
-            cloud, _ = anneal(cloud, bridge, lambda: rng)
-        return cloud
-
-    def _anneal_collapsed(self, table: Array, rng: np.random.Generator) -> Cloud | None:
+    def _solve_collapsed(
+        self, table: Array, rng: np.random.Generator, known: Array | None
+    ) -> Cloud | None:
         collapsed = self._collapsed
         particles = self._memory.draw(self._size // 2, rng)[collapsed.nonlinear]
-        cloud = Cloud.even(particles, collapsed.log_prior(particles))
-        if not collapsed.nonlinear:
+        start = Cloud.even(particles, collapsed.log_prior(particles))
+        known = None if known is None else known[collapsed.nonlinear]
+        cloud = _anneal_through(table, start, partial(CollapsedBridge, collapsed), rng, known)
+        if cloud is None:
             return None
-        for start, stop in _doubling(len(table)):
-            old, both = Readings(table[:start]), Readings(table[:stop])
-            cloud, _ = anneal(
-                cloud, CollapsedBridge(collapsed, self._memory.model, old, both), lambda: rng
-            )
         chosen = resample(cloud.weights, self._size, rng.random())
-        expanded = self._expand(
-            cloud.particles[:, chosen], cloud.log_evidence - cloud.density[chosen], rng
-        )
-        return (
-            expanded
-            if effective_share(expanded.weights) > _TRUSTED / 4 and expanded.log_evidence > -np.inf
-            else None
-        )
+        log_proposal = cloud.density[chosen] - cloud.log_evidence
+        return self._expand(cloud.particles[:, chosen], -log_proposal, rng)
 
     def _sample(self, start: Array, rng: np.random.Generator) -> Cloud:
         particles, log_weights = self._pmc(
@@ -159,9 +151,25 @@ class Solver:
         return Cloud(particles, weights, density, log_sum - np.log(weights.size))
 
 
-def _doubling(length: int) -> Iterator[tuple[int, int]]:
-    start = 0
-    while start < length:
-        stop = min(max(2 * start, 4), length, start + 256)
-        yield start, stop
-        start = stop
+def _anneal_through(
+    table: Array,
+    cloud: Cloud,
+    make_bridge: Callable[[Array, Array], Bridge],
+    rng: np.random.Generator,
+    known: Array | None,
+) -> Cloud | None:
+    """Takes in the rows a few at first, then twice as many each time."""
+    done = 0
+    while done < len(table):
+        stop = min(max(2 * done, 4), done + _MOST_AT_ONCE)
+        bridge = make_bridge(table[:done], table[done:stop])
+        (cloud, _), done = anneal(cloud, bridge, lambda: rng), stop
+        if known is not None and _ENOUGH_TO_AGREE <= done < len(table):
+            shortfall = np.median(cloud.density) - np.median(bridge.log_density(known, 1.0))
+            if shortfall < bridge.core + 5:
+                return None
+    return cloud
+
+
+def _is_usable(cloud: Cloud, least_share: float) -> bool:
+    return cloud.log_evidence > -np.inf and effective_share(cloud.weights) > least_share
