@@ -64,7 +64,8 @@ def _bound(potential: Potential, low: Floats, high: Floats, partition: Partition
     bound = np.fmax(minimum(potential, start, end) + rest, best.sum(axis=1))
 
     swing = shape.gentlest * np.maximum(np.abs(low), np.abs(high))[:, None]
-    error = ROUNDING * (np.abs(potential.y) + np.abs(level) + np.where(swing < np.inf, swing, 0))
+    sizes = np.abs(potential.y) + np.abs(level) + np.where(swing < np.inf, swing, 0)
+    error = ROUNDING * np.maximum(sizes, shape.rounded)
     slack = np.fmax(potential.capped(potential.terms(level + np.copysign(error, level))) - best, 0)
     return np.asarray(bound - slack.sum(axis=1) - _MARGIN)
 

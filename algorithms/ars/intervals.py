@@ -21,6 +21,11 @@ class Interval:
     low: Any
     high: Any
 
+    @property
+    def smallest(self) -> Any:
+        """The least absolute value."""
+        return np.maximum(np.maximum(self.low, -self.high), 0.0)
+
     def __neg__(self) -> "Interval":
         return self if self is ZERO else Interval(-self.high, -self.low)
 
@@ -50,8 +55,7 @@ class Interval:
         return Interval(low, high)
 
     def __abs__(self) -> "Interval":
-        nearest = np.maximum(np.maximum(self.low, -self.high), 0.0)
-        return Interval(nearest, np.maximum(-self.low, self.high))
+        return Interval(self.smallest, np.maximum(-self.low, self.high))
 
     def __pow__(self, exponent: Any) -> "Interval":
         """For a fractional exponent, the negative part of the base is left out."""

@@ -24,25 +24,28 @@ class Jet:
     slope: Interval = ZERO
     bend: Interval = ZERO
     grade: Any = SMOOTH
+    rounded: Any = 0.0
+    """About how far rounding may move the value, in machine epsilons: 1e8 for (x + 1e8) - 1e8."""
 
     def __neg__(self) -> "Jet":
-        return Jet(-self.value, -self.slope, -self.bend, self.grade)
+        return Jet(-self.value, -self.slope, -self.bend, self.grade, self.rounded)
 
     def __add__(self, other: "Jet") -> "Jet":
-        grade = np.minimum(self.grade, other.grade)
-        return Jet(
-            self.value + other.value, self.slope + other.slope, self.bend + other.bend, grade
-        )
+        value, grade = self.value + other.value, np.minimum(self.grade, other.grade)
+        rounded = self.rounded + other.rounded + value.smallest
+        return Jet(value, self.slope + other.slope, self.bend + other.bend, grade, rounded)
 
     def __sub__(self, other: "Jet") -> "Jet":
         return self + -other
 
     def __mul__(self, other: "Jet") -> "Jet":
+        a, b = self.value.smallest, other.value.smallest
         return Jet(
             self.value * other.value,
             self.slope * other.value + self.value * other.slope,
             self.bend * other.value + TWO * (self.slope * other.slope) + self.value * other.bend,
             np.minimum(self.grade, other.grade),
+            self.rounded * b + a * other.rounded + a * b,
         )
 
     def __truediv__(self, other: "Jet") -> "Jet":
@@ -51,16 +54,17 @@ class Jet:
     def chain(self, value: Interval, first: Interval, second: Interval) -> "Jet":
         """f of this function, given the ranges of f, f' and f'' over its values."""
         bend = second * self.slope**2 + first * self.bend
-        return Jet(value, first * self.slope, bend, self.grade)
+        rounded = first.smallest * self.rounded + value.smallest
+        return Jet(value, first * self.slope, bend, self.grade, rounded)
 
     def padded(self) -> "Jet":
         """For a rule that rounds differently from numpy, lest the two disagree about a step."""
         low, high, share = self.value.low, self.value.high, 4 * np.finfo(np.float64).eps
         value = Interval(low * (1 - np.copysign(share, low)), high * (1 + np.copysign(share, high)))
-        return Jet(value, self.slope, self.bend, self.grade)
+        return Jet(value, self.slope, self.bend, self.grade, self.rounded)
 
     def at_most(self, grade: Any) -> "Jet":
-        return Jet(self.value, self.slope, self.bend, np.minimum(self.grade, grade))
+        return Jet(self.value, self.slope, self.bend, np.minimum(self.grade, grade), self.rounded)
 
 
 def constant(value: Any) -> Jet:
@@ -96,7 +100,8 @@ def choose(is_a: Any, is_b: Any, a: Jet, b: Jet) -> Jet:
 
     best, worst = np.maximum(a.grade, b.grade), np.minimum(a.grade, b.grade)
     grade = pick(a.grade, b.grade, np.minimum(best, np.clip(worst, PATCHY, DEFINED)))
-    return Jet(span(a.value, b.value), span(a.slope, b.slope), span(a.bend, b.bend), grade)
+    spans = span(a.value, b.value), span(a.slope, b.slope), span(a.bend, b.bend)
+    return Jet(*spans, grade, pick(a.rounded, b.rounded, 0.0))
 
 
 def in_domain(u: Interval, low: Any, high: Any) -> Any:

@@ -32,6 +32,8 @@ class Shape(NamedTuple):
     """1 if it is convex, -1 if it is concave, 0 if neither is proved."""
     gentlest: Floats
     """A lower bound on the size of its slope."""
+    rounded: Floats
+    """As in `Jet`."""
     left: Floats
     right: Floats
     """Its values at the two ends."""
@@ -89,7 +91,8 @@ class Nonlinearity:
             np.where(nowhere, -np.inf, np.maximum(least, most)),
             direction,
             curvature,
-            np.where(smooth, abs(jet.slope).low, 0.0),
+            np.where(smooth, jet.slope.smallest, 0.0),
+            np.where(smooth & np.isfinite(jet.rounded), jet.rounded, 0.0),
             left,
             right,
         )

@@ -76,6 +76,12 @@ def test_a_reading_hundreds_of_sds_from_the_prior_is_sampled_exactly():
     assert draws.log_evidence == pytest.approx(stats.norm.logpdf(500, 0, 2**0.5), abs=0.1)
 
 
+def test_a_formula_that_cancels_most_of_its_digits_is_still_bounded():
+    envelope = Envelope(Uniform(-1e-9, 1e-9), one("1e7*(1 + x) - 1e7", 1e-3, Gaussian(1e-6)))
+    draws = sample(envelope, 20_000, np.random.default_rng(10))
+    assert stats.kstest(draws.values[:2000], stats.norm(1e-10, 1e-13).cdf).pvalue > 0.01
+
+
 def test_rejections_become_support_points_and_raise_the_acceptance():
     envelope = Envelope(Uniform(0.1, 4), one("log(x)", 0.5, Gaussian(0.3)))
     before = len(envelope.edges)
