@@ -20,6 +20,7 @@ from nextshot.algorithms.readings import Readings
 from nextshot.algorithms.summary import Curve
 from nextshot.algorithms.validation import parse, suggest
 
+_PLAIN = {float, int, type(None)}
 # Overflow and NaN are ordinary here: a formula may be undefined over part of its prior.
 _quietly = np.errstate(all="ignore")
 
@@ -169,10 +170,8 @@ class Estimator:
 
 def _plain(value: Any) -> Any:
     """numpy's numbers and arrays, as Python's."""
-    if value is None or type(value) in (float, int):
-        return value
-    if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, dict | Mapping):
+        return {key: v if type(v) in _PLAIN else _plain(v) for key, v in value.items()}
     if isinstance(value, list | tuple):
         return [each.item() if isinstance(each, np.generic) else each for each in value]
     return value.tolist() if hasattr(value, "tolist") else value

@@ -20,7 +20,7 @@ def cholesky(covariance: Array) -> Array:
         ridge = jitter * np.diag(np.abs(np.diag(covariance)) + 1e-200)
         factor, failed = lapack.dpotrf(covariance + ridge, lower=1)
         jitter *= 100
-    return np.ascontiguousarray(factor)
+    return np.asarray(factor)
 
 
 class Gaussian(NamedTuple):

@@ -8,7 +8,6 @@ exact fourth moments, a weak reading also leaves alone the directions that it do
 import itertools
 import math
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -20,10 +19,10 @@ _POINTS_PER_MOMENT = 8
 _TURNS = 16
 
 
-class Nodes(NamedTuple):
-    points: Array
-    weights: Array
-    log_weights: Array
+class Nodes:
+    def __init__(self, points: Array, weights: Array) -> None:
+        self.padded = np.vstack([np.ones(weights.size), points])  # for `rejection_filter.moments`
+        self.points, self.weights, self.log_weights = self.padded[1:], weights, np.log(weights)
 
 
 @cache
@@ -39,7 +38,7 @@ def normal_nodes(dimension: int, count: int, spread: float = 1.0) -> Nodes:
     weights = _match_moments(half, log_weights)
     half = np.linalg.solve(np.linalg.cholesky((half * weights).dot(half.T)), half)
     weights = np.concatenate([weights, weights]) / 2
-    return Nodes(np.ascontiguousarray(np.hstack([half, -half])), weights, np.log(weights))
+    return Nodes(np.hstack([half, -half]), weights)
 
 
 @cache
@@ -47,7 +46,7 @@ def turned_nodes(dimension: int, count: int, spread: float) -> list[Nodes]:
     """Rotations of one set. Taking them in turn averages out its errors in higher moments."""
     nodes, rng = normal_nodes(dimension, count, spread), np.random.default_rng(0)
     turns = [np.linalg.qr(rng.normal(size=(dimension, dimension)))[0] for _ in range(_TURNS)]
-    return [nodes._replace(points=turn.dot(nodes.points)) for turn in turns]
+    return [Nodes(turn.dot(nodes.points), nodes.weights) for turn in turns]
 
 
 def summary_nodes(dimension: int) -> Nodes:

@@ -142,6 +142,8 @@ class BinomialNoise(Noise):
     def variance(self, mean: Any, sigma: Any, weight: Any, spread: Any = 0.0) -> Any:
         chance = _clip(mean, 1 - _TINY)
         single = chance * (1 - chance)
+        if isinstance(weight, float) and weight == 1:
+            return single
         return single / weight + spread * (1 - 1 / weight)
 
     def divergence(self, truth: Any, mean: Any, sigma: Any, weight: Any) -> Any:

@@ -10,7 +10,6 @@ A reading so sharp that few draws count is tempered: approached in steps, with a
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -32,26 +31,20 @@ class Update(NamedTuple):
     share: float  # of the draws that were accepted, or effective
 
 
-@dataclass(frozen=True)
-class Moments:
-    """Running sums over weighted points. Batches merge by adding, in any order."""
+def moments(points: Array, weights: Array) -> Array:
+    """The weighted sums of 1, the points and their products, as one matrix.
 
-    weight: float
-    first: Array
-    second: Array
+    It is all that a batch of draws leaves behind. Batches merge by adding, in any order.
+    """
+    padded = np.vstack([np.ones(weights.size), points])
+    return np.asarray((padded * weights).dot(padded.T))
 
-    @classmethod
-    def of(cls, points: Array, weights: Array) -> "Moments":
-        return cls(float(weights.sum()), points.dot(weights), (points * weights).dot(points.T))
 
-    def __add__(self, other: "Moments") -> "Moments":
-        return Moments(
-            self.weight + other.weight, self.first + other.first, self.second + other.second
-        )
-
-    def gaussian(self) -> Gaussian:
-        mean = self.first / self.weight
-        return Gaussian(mean, cholesky(self.second / self.weight - mean[:, None] * mean))
+def refit(belief: Gaussian, sums: Array) -> Gaussian:
+    """The Gaussian with these `moments`, which are in the belief's whitened coordinates."""
+    # Below its first row, the factor of the moments is the mean and the covariance's own factor.
+    both = belief.factor.dot(cholesky(sums / sums[0, 0])[1:])
+    return Gaussian(belief.mean + both[:, 0], both[:, 1:].copy())
 
 
 def accept_reject(
@@ -72,16 +65,17 @@ def accept_reject(
         trial = log_likelihood(belief.place(rng.standard_normal((dimension, min(draws, BATCH)))))
         power = _gentle_power(trial, np.zeros(trial.size), left) if steps_left else left
         log_kappa = power * float(trial.max()) + math.log(kappa)
-        kept = Moments.of(np.zeros((dimension, 0)), np.zeros(0))
+        sums = np.zeros((dimension + 1, dimension + 1))
         for white in _batches(dimension, draws, rng):
             log_chance = power * log_likelihood(belief.place(white)) - log_kappa
-            kept += Moments.of(white, 1.0 * (np.log(rng.random(log_chance.size)) < log_chance))
-        log_evidence += log_kappa + math.log((kept.weight + 0.5) / (draws + 1))
-        rate = min(rate, kept.weight / draws)
-        if kept.weight < 2 * dimension + 2:
+            sums += moments(white, 1.0 * (np.log(rng.random(log_chance.size)) < log_chance))
+        kept = float(sums[0, 0])
+        log_evidence += log_kappa + math.log((kept + 0.5) / (draws + 1))
+        rate = min(rate, kept / draws)
+        if kept < 2 * dimension + 2:
             return Update(belief.widened(math.sqrt(1 + recovery)), log_evidence, rate)
-        unbiased = math.sqrt(kept.weight / (kept.weight - 1))
-        belief, left = belief.nested(kept.gaussian()).widened(unbiased), left - power
+        unbiased = math.sqrt(kept / (kept - 1))
+        belief, left = refit(belief, sums).widened(unbiased), left - power
         if left <= 0:
             break
     return Update(belief, log_evidence, rate)
@@ -89,14 +83,15 @@ def accept_reject(
 
 def reweight(belief: Gaussian, nodes: Nodes, log_likelihoods: Array) -> Update:
     """The weighted form in one step, given the log likelihood at each of the belief's nodes."""
-    top = log_likelihoods.max()
+    top = float(log_likelihoods[log_likelihoods.argmax()])  # quicker than max, for so few
     likelihoods = np.exp(log_likelihoods - top)
     weights = likelihoods * nodes.weights
-    moments = Moments.of(nodes.points, weights)
-    if not moments.weight > 0:
+    sums = (nodes.padded * weights).dot(nodes.padded.T)
+    total = sums.item(0)
+    if not total > 0:
         return Update(belief, -math.inf, 0.0)
-    share = moments.weight**2 / float(weights.dot(likelihoods))
-    return Update(belief.nested(moments.gaussian()), float(top) + math.log(moments.weight), share)
+    share = total * total / float(weights.dot(likelihoods))
+    return Update(refit(belief, sums), top + math.log(total), share)
 
 
 def reweight_many(
@@ -105,16 +100,12 @@ def reweight_many(
     """The weighted form over more draws than one set of nodes, each batch a new rotation of it."""
     dimension, batches = len(belief.mean), math.ceil(draws / nodes.weights.size)
     first = log_likelihood(belief.place(nodes.points))
-    top, total = float(first.max()), Moments.of(np.zeros((dimension, 0)), np.zeros(0))
+    top, sums = float(first.max()), np.zeros((dimension + 1, dimension + 1))
     for _ in range(batches):
         white = np.linalg.qr(rng.standard_normal((dimension, dimension)))[0].dot(nodes.points)
-        total += Moments.of(
-            white, np.exp(log_likelihood(belief.place(white)) - top) * nodes.weights
-        )
-    log_evidence = top + math.log(total.weight / batches)
-    return Update(
-        belief.nested(total.gaussian()), log_evidence, reweight(belief, nodes, first).share
-    )
+        sums += moments(white, np.exp(log_likelihood(belief.place(white)) - top) * nodes.weights)
+    log_evidence = top + math.log(sums[0, 0] / batches)
+    return Update(refit(belief, sums), log_evidence, reweight(belief, nodes, first).share)
 
 
 def temper(belief: Gaussian, log_likelihood: LogDensity, nodes: Nodes) -> Update:

@@ -17,7 +17,7 @@ from nextshot.algorithms.readings import SETTINGS, Readings
 
 DOUBT, MISREAD, CHANGED = 3.0, 7.0, 12.0  # levels of the alarm
 _LOUDEST = 16.0
-_RECENT_ROWS, _REVIEW_EVERY = 256, 128
+_RECENT_ROWS, _REVIEW_EVERY = 256, 256
 _HORIZON = 2000.0  # rows over which older residuals fade from the fit
 _MOVING = 5.0  # sds
 

@@ -1,12 +1,14 @@
 """One model's belief, as the few draws that a design is worked out on."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from nextshot.algorithms.arrays import Array, resample
 from nextshot.algorithms.design.utility import Outlook
 from nextshot.algorithms.engines.base import Engine
+from nextshot.algorithms.model import Model
 from nextshot.algorithms.nodes import normal_nodes
 
 # The best design for a Gaussian bets on its tails being as thin as it says, and loses lock when
@@ -14,70 +16,86 @@ from nextshot.algorithms.nodes import normal_nodes
 _CAUTION = 1.3
 _SEARCH_DRAWS, _SLICES = 256, 16
 _FOUND = 0.25  # of the prior's sd
+_CHANGES, _CHANGE_SETS = 24, 61
+
+
+class Aim:
+    """A stream's targets within one model. If it has none of them, all of its unknowns."""
+
+    def __init__(self, model: Model, targets: Sequence[str]) -> None:
+        names = model.space.names
+        self.derived = [model.derived[name] for name in targets if name in model.derived]
+        chosen = [names.index(name) for name in targets if name in names]
+        everything = range(0 if chosen or self.derived else model.space.dimension)
+        self.coordinates = np.array(chosen or everything, dtype=np.intp)
 
 
 class Contender:
-    def __init__(self, engine: Engine, targets: Sequence[str], turn: int, gap: float) -> None:
+    """`targets` is as `utility.narrowing` takes it, and `slices` as `utility.information` does."""
+
+    def __init__(self, engine: Engine, aim: Aim, turn: int, gap: float) -> None:
         """`gap` is the seconds that are expected to pass before the measurement."""
         model = self.model = engine.model
-        self._drifts = bool(engine.setup.drift)
-        space = model.space
-        if belief := engine.gaussian:
-            belief = engine.setup.drift.diffuse(belief, gap)
-            nodes = normal_nodes(space.dimension, min(16 + 28 * space.dimension, 192))
-            self.points, self.weights = belief.place(_CAUTION * nodes.points), nodes.weights
+        drift, belief = engine.setup.drift, engine.gaussian
+        self._drifts, self.exploring = bool(drift.walks), False
+        if belief:
+            belief = drift.diffuse(belief, gap)
+            wide, self.weights, weighted = _cautious_nodes(model.space.dimension)
+            self.points = belief.place(wide)
         else:
             points, weights = engine.sample()
             self.points = points[:, resample(weights, _SEARCH_DRAWS, turn * 0.618034 % 1)]
             self.weights = np.full(_SEARCH_DRAWS, 1 / _SEARCH_DRAWS)
-        self.values = space.values(self.points)
-        self.sigma = float(np.mean(self.values[model.sigma_name])) if model.sigma_name else None
+        self.values = model.space.values(self.points)
+        self.sigma = None
+        if model.sigma_name:
+            self.sigma = float(np.mean(self.values[model.sigma_name]))
 
-        wanted = self._wanted(targets)
+        if belief and not aim.derived:  # the usual case, which has a short cut
+            rows = belief.factor.take(aim.coordinates, axis=0).T
+            self.targets = weighted.dot(rows / np.hypot.reduce(rows))
+        else:
+            self._aim_by_draws(aim, may_explore=belief is None)
+
+    def outlooks(self, settings: dict[str, Array], count: int, weight: float) -> list[Outlook]:
+        predictions = self.model.respond(self.values | settings, (count, self.weights.size))
+        noise = self.model.noise
+        return [Outlook.of(each, self.weights, noise, self.sigma, weight) for each in predictions]
+
+    def changed(self, turn: int) -> Array:
+        """Draws of what the system may have jumped to: near by, or anywhere in some coordinates."""
+        near, jumps, anywhere = _changes(len(self.points), self._drifts, turn % _CHANGE_SETS)
+        points = self.points[:, resample(self.weights, _CHANGES, 0.5)]
+        mean = self.points.dot(self.weights)[:, None]
+        return np.where(jumps, anywhere, mean + near * (points - mean))
+
+    def _aim_by_draws(self, aim: Aim, may_explore: bool) -> None:
+        derived = [np.nan_to_num(each(self.values) + 0 * self.weights) for each in aim.derived]
+        wanted = np.vstack([self.points[aim.coordinates], *derived])
         centred = wanted - wanted.dot(self.weights)[:, None]
         variances = np.square(centred).dot(self.weights)
         self.targets = (centred * self.weights).T / np.sqrt(variances + 1e-300)
-        self.exploring = belief is None and not self._is_found(centred, variances, targets)
-        if self.exploring:
+        # The search is over once each target is one narrow lump, whatever the other unknowns do.
+        kurtosis = np.square(np.square(centred)).dot(self.weights) / variances**2
+        narrow = (variances[: aim.coordinates.size] < _FOUND**2).all()
+        if may_explore and not (narrow and ((kurtosis > 2) & (kurtosis < 8)).all()):
             ranks = np.argsort(np.argsort(wanted, axis=1), axis=1)
-            self.slices = np.eye(_SLICES)[ranks * _SLICES // _SEARCH_DRAWS]
+            self.exploring, self.slices = True, np.eye(_SLICES)[ranks * _SLICES // _SEARCH_DRAWS]
 
-    def outlooks(self, settings: dict[str, Array], count: int, weight: float) -> list[Outlook]:
-        predictions = self.model.respond({**self.values, **settings}, (count, self.weights.size))
-        return [
-            Outlook.of(each, self.weights, self.model.noise, self.sigma, weight)
-            for each in predictions
-        ]
 
-    def changed(self, rng: np.random.Generator) -> Array:
-        """Draws of what the system may have jumped to: near by, or anywhere in some coordinates."""
-        points = self.points[:, resample(self.weights, 48, 0.5)]
-        mean = self.points.dot(self.weights)[:, None]
-        anywhere = rng.standard_normal(points.shape)
-        jumps = rng.random(points.shape) < 0.3
-        jumps[rng.integers(len(points), size=48), np.arange(48)] = True
-        near = mean + 6 * (points - mean)
-        # What drifts is likelier to have slipped by a fringe than to have jumped.
-        return np.where(
-            (np.arange(48) % 4 == 0) != self._drifts, near, np.where(jumps, anywhere, points)
-        )
+@cache
+def _cautious_nodes(dimension: int) -> tuple[Array, Array, Array]:
+    """Widened points, their weights, and the unwidened points times the weights as rows."""
+    nodes = normal_nodes(dimension, 20 + 12 * dimension)
+    return _CAUTION * nodes.points, nodes.weights, (nodes.points * nodes.weights).T.copy()
 
-    def _wanted(self, targets: Sequence[str]) -> Array:
-        """Each target's draws. A model that has none of them is asked about all of its unknowns."""
-        space, derived = self.model.space, self.model.derived
-        rows = [self.points[space.names.index(name)] for name in targets if name in space.names]
-        rows += [
-            np.nan_to_num(derived[name](self.values) + 0 * self.weights)
-            for name in targets
-            if name in derived
-        ]
-        return np.array(rows) if rows else self.points
 
-    def _is_found(self, centred: Array, variances: Array, targets: Sequence[str]) -> bool:
-        """Whether each target is down to one narrow lump, whatever the other unknowns do."""
-        kurtosis = (centred**4).dot(self.weights) / variances**2
-        coordinates = sum(
-            name in self.model.space.names for name in targets or self.model.space.names
-        )
-        narrow = (variances[:coordinates] < _FOUND**2).all()
-        return bool(narrow and ((kurtosis > 2) & (kurtosis < 8)).all())
+@cache
+def _changes(dimension: int, drifts: bool, variant: int) -> tuple[Array, Array, Array]:
+    """How many times further out each draw goes, and where it jumps to instead."""
+    rng = np.random.default_rng(variant)
+    # What drifts is likelier to have slipped by a fringe than to have jumped.
+    near = (rng.permutation(_CHANGES) % 4 == 0) != drifts
+    jumps = rng.random((dimension, _CHANGES)) < 0.3
+    jumps[rng.integers(dimension, size=_CHANGES), np.arange(_CHANGES)] = True
+    return np.where(near, 6.0, 1.0), jumps & ~near, rng.standard_normal(jumps.shape)

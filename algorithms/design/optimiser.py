@@ -6,7 +6,7 @@ says about which is right is added. Now and then a design is a check instead: th
 to some jumps, so one is chosen that would show them. With a `cost`, all of this is per unit of cost.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,14 +14,16 @@ from nextshot.algorithms.arrays import Array
 from nextshot.algorithms.belief import Belief
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design import utility
-from nextshot.algorithms.design.contender import Contender
+from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.design.knobs import PARENTS, Knobs
+from nextshot.algorithms.model import Model
 from nextshot.algorithms.watch import DOUBT, MISREAD
 
 Columns = dict[str, Array]
 Score = Callable[[Columns, int], Array]
 
 _CHECK_EVERY = 16
+_THRIFT = 1.0
 _IN_DOUBT = 1e-4  # the probability down to which a model has a say in the designs
 _MOST_CONTENDERS = 4
 _DISCRIMINATION = 3.0  # nats about the parameters that one about the model is worth
@@ -29,51 +31,49 @@ _DISCRIMINATION = 3.0  # nats about the parameters that one about the model is w
 
 class Optimiser:
     def __init__(
-        self, config: StreamConfig, knobs: Knobs, cost: Callable[[Columns], Array] | None
+        self,
+        config: StreamConfig,
+        models: Sequence[Model],
+        knobs: Knobs,
+        cost: Callable[[Columns], Array] | None,
     ) -> None:
-        self._config, self._knobs, self._cost = config, knobs, cost
-        self._candidates = 24 + 16 * len(knobs)
+        self._knobs, self._cost, self._batch = knobs, cost, config.batch
+        self._aims = [Aim(model, config.target) for model in models]
+        self._candidates = 16 + 12 * len(knobs)
 
     def choose(
         self, belief: Belief, parents: Array, weight: float, count: int, seed: int
     ) -> list[dict[str, float]]:
         """`parents` are the recent settings, and `weight` that of a coming row (see `Readings`)."""
-        turn = count + seed % 1_000_003
+        turn, alarm = count + seed % 1_000_003, belief.watch.alarm
         contenders, shares = self._contenders(belief, turn)
-        exploring, alarm = any(each.exploring for each in contenders), belief.watch.alarm
 
         def worth(settings: Columns, size: int) -> Array:
             outlooks = [each.outlooks(settings, size, weight) for each in contenders]
             return _worth(contenders, shares, outlooks)
 
-        batch = self._config.batch
-        routine = (count + batch) // _CHECK_EVERY > count // _CHECK_EVERY and (batch < _CHECK_EVERY)
-        checking = alarm >= MISREAD or (not contenders[0].exploring and (routine or alarm >= DOUBT))
-        score = (
-            _check(contenders[0], weight, np.random.default_rng([seed, count]))
-            if checking
-            else worth
-        )
-        rounds = (2 if exploring or count < 2 * PARENTS else 1) + (len(self._knobs) - 1) // 2
-        size = self._candidates * (2 if exploring else 1)
+        score: Score = worth
+        routine = -count % _CHECK_EVERY < self._batch
+        if alarm >= MISREAD or ((routine or alarm >= DOUBT) and not contenders[0].exploring):
+            score = _check(contenders[0], weight, turn, calm=alarm < DOUBT)
+        unsettled = count < 2 * PARENTS or any(each.exploring for each in contenders)
+        size = self._candidates * (3 if unsettled else 1)
+        rounds = 1 + unsettled + (len(self._knobs) - 1) // 2
         first = self._search(score, parents, size, rounds, turn)
-        if batch == 1:
+        if self._batch == 1:
             return [first]
         return self._fill_batch(first, contenders, shares, parents, weight, turn)
 
-    def _contenders(self, belief: Belief, turn: int) -> tuple[list[Contender], Array]:
-        rivals, targets = belief.rivals, self._config.target
-        gap = belief.watch.history[-1].elapsed if belief.watch.history else 0.0
-        if len(rivals.models) == 1:
-            return [Contender(rivals.leader, targets, turn, gap)], _ALONE
-        probabilities = rivals.probabilities()
-        ranked = [
-            i for i in np.argsort(-probabilities)[:_MOST_CONTENDERS] if probabilities[i] > _IN_DOUBT
-        ]
-        shares = np.sqrt(probabilities[ranked])  # an underdog gets more than its due, to settle it
-        return [
-            Contender(rivals.champions[i], targets, turn, gap) for i in ranked
-        ], shares / shares.sum()
+    def _contenders(self, belief: Belief, turn: int) -> tuple[list[Contender], list[float]]:
+        rivals, history = belief.rivals, belief.watch.history
+        gap = history[-1].elapsed if history else 0.0
+        if len(self._aims) == 1:
+            return [Contender(rivals.leader, self._aims[0], turn, gap)], [1.0]
+        chances = rivals.probabilities()
+        ranked = [i for i in np.argsort(-chances)[:_MOST_CONTENDERS] if chances[i] > _IN_DOUBT]
+        shares = np.sqrt(chances[ranked])  # an underdog gets more than its due, to settle it
+        contenders = [Contender(rivals.champions[i], self._aims[i], turn, gap) for i in ranked]
+        return contenders, (shares / shares.sum()).tolist()
 
     def _search(
         self, score: Score, parents: Array, size: int, rounds: int, turn: int
@@ -85,7 +85,7 @@ class Optimiser:
             settings = self._knobs.columns(shares)
             worth = self._per_cost(score(settings, size), settings)
             top = worth.argmax()
-            if worth[top] >= best_worth:
+            if not each or worth[top] >= best_worth:
                 best, best_worth = _picked(settings, top), worth[top]
             if each + 1 < rounds:
                 parents, size = shares[:, np.argsort(-worth)[:3]], self._candidates
@@ -95,13 +95,13 @@ class Optimiser:
         self,
         first: dict[str, float],
         contenders: list[Contender],
-        shares: Array,
+        shares: list[float],
         parents: Array,
         weight: float,
         turn: int,
     ) -> list[dict[str, float]]:
         """Each further design is the best one, given that those before it will be measured."""
-        batch = self._config.batch
+        batch = self._batch
         parents = np.column_stack([self._knobs.shares(list(first.values())), parents])
         columns = self._knobs.columns(self._knobs.candidates(parents, 128 + 2 * batch, turn))
         distinct = np.unique(np.hstack(list(columns.values())), axis=0)
@@ -126,11 +126,8 @@ class Optimiser:
         return np.fmax(worth / self._cost(settings) if self._cost else worth, -1.0)
 
 
-_ALONE = np.ones(1)
-
-
 def _worth(
-    contenders: list[Contender], shares: Array, outlooks: list[list[utility.Outlook]]
+    contenders: list[Contender], shares: list[float], outlooks: list[list[utility.Outlook]]
 ) -> Array:
     parts = []
     for contender, share, channels in zip(contenders, shares, outlooks, strict=True):
@@ -143,27 +140,28 @@ def _worth(
             parts.append(part if share == 1 else share * part)
     if len(contenders) > 1:
         parts += [
-            _DISCRIMINATION * utility.discrimination(each, shares)
+            _DISCRIMINATION * utility.discrimination(each, np.array(shares))
             for each in zip(*outlooks, strict=True)
         ]
     return sum(parts[1:], parts[0])
 
 
-def _check(contender: Contender, weight: float, rng: np.random.Generator) -> Score:
-    changed = contender.changed(rng)
-    values = contender.model.space.values(changed)
+def _check(contender: Contender, weight: float, turn: int, calm: bool) -> Score:
+    """While `calm`, a check that also narrows the targets is preferred."""
+    model, changed = contender.model, contender.changed(turn)
+    values = model.space.values(changed)
 
-    def exposure(settings: Columns, size: int) -> Array:
-        others = contender.model.respond({**values, **settings}, (size, changed.shape[1]))
-        pairs = zip(contender.outlooks(settings, size, weight), others, strict=True)
-        return np.asarray(
-            sum(
-                utility.exposure(outlook, other, contender.model.noise, weight)
-                for outlook, other in pairs
-            )
-        )
+    def score(settings: Columns, size: int) -> Array:
+        others = model.respond(values | settings, (size, changed.shape[1]))
+        outlooks = contender.outlooks(settings, size, weight)
+        pairs = zip(outlooks, others, strict=True)
+        exposure: Array = sum(utility.exposure(o, m, model.noise, weight) for o, m in pairs)
+        if not calm:
+            return exposure
+        narrowing = _worth([contender], [1.0], [outlooks])
+        return np.asarray(exposure * (1 + _THRIFT * narrowing / np.fmax.reduce(narrowing)))
 
-    return exposure
+    return score
 
 
 def _picked(settings: Columns, index: int | np.intp) -> dict[str, float]:

@@ -39,7 +39,9 @@ class Planner:
         self._knobs = Knobs(config.settings)
         self._cost = self._compile_cost(models[0].probe_settings)
         self._guess = Guess(config, self._knobs, models) if config.guess else None
-        self._optimiser = Optimiser(config, self._knobs, self._cost and self._cost_of_candidates)
+        self._optimiser = Optimiser(
+            config, models, self._knobs, self._cost and self._cost_of_candidates
+        )
         # Until a reading says how noisy it is, take the noise as a tenth of what the priors span.
         unknown = (models[0].noise.spans[0][1] / 10) ** -2 if config.noise == "gaussian" else 1.0
         self._first_weight = float(

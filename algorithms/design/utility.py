@@ -31,7 +31,7 @@ class Outlook:
         cls, predicted: Array, weights: Array, noise: Noise, sigma: float | None, weight: float
     ) -> "Outlook":
         mean = predicted.dot(weights)
-        if not math.isfinite(mean.sum()):  # a draw where the formula is undefined tells nothing
+        if not math.isfinite(mean.dot(mean)):  # a draw where the formula is undefined tells nothing
             defined = np.isfinite(predicted)
             mean = np.where(defined, predicted, 0.0).dot(weights) / defined.dot(weights)
             predicted = np.where(defined, predicted, mean[:, None])
@@ -46,8 +46,9 @@ def narrowing(outlook: Outlook, targets: Array) -> Array:
     `targets` is (draws, targets): centred, scaled to a variance of 1, and times the weights.
     """
     explained = np.square(outlook.deviations.dot(targets))
-    share = (explained.sum(axis=1) if targets.shape[1] > 1 else explained[:, 0]) / outlook.variance
-    return np.asarray(-0.5 * np.log1p(np.minimum(share / targets.shape[1], 1 - 1e-12) * -1))
+    explained = explained.mean(axis=1) if targets.shape[1] > 1 else explained[:, 0]
+    # Rounding can leave no variance at all, where a reading is 1e8 times sharper than the belief.
+    return np.log((1 + 1e-12) - explained / outlook.variance) * -0.5
 
 
 def information(outlook: Outlook, slices: Array) -> Array:

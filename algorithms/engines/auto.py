@@ -26,9 +26,10 @@ from nextshot.algorithms.nodes import Nodes, normal_nodes, summary_nodes
 from nextshot.algorithms.readings import Readings
 from nextshot.algorithms.shape import distance_from_gaussian
 
-_AUDIT_GROWTH = 1.3
+_AUDIT_GROWTH = 1.3, 1.8  # of the count between audits: while it is small, and from 100 on
 _ODD = 9.0  # a squared residual
 _MERGE_EVERY = 512  # rows
+_SLIGHT = 0.05  # nats from a Gaussian
 _WIDE = 0.4  # of the prior's sd
 _LEAK = 0.005  # the share of the Gaussian that may lie outside the constraints
 _SUMMARY_ROWS = 256
@@ -43,7 +44,12 @@ class AutoEngine(Engine):
         self._distance = 0.0  # from the posterior to the Gaussian at the last audit, in nats
         self._next_audit = 0
         self._drifts = bool(setup.drift)
-        self._tolerance = min(0.04 * self._space.dimension, 0.3)
+        # How far from Gaussian a posterior may be, in nats. Audits and drift both wipe out the
+        # filter's errors; only those in the steady coordinates of a drifting model are for good.
+        steady = self._space.dimension - len(setup.drift)
+        self._tolerance = min(0.04 + 0.12 * (self._space.dimension - 1), 0.5)
+        if self._drifts:
+            self._tolerance = min(self._tolerance, 0.3) if steady else 0.5
 
     @property
     def gaussian(self) -> Gaussian | None:
@@ -71,7 +77,8 @@ class AutoEngine(Engine):
             return self._search.sample()
         nodes = summary_nodes(self._space.dimension)
         points = self._belief.place(nodes.points)
-        if self._distance > 0.002 and len(self._memory) <= _SUMMARY_ROWS:  # keep the skew
+        # A skewed posterior is weighed in, unless the skew is slight and the window long.
+        if self._distance > (0.002 if len(self._memory) <= _SUMMARY_ROWS else _SLIGHT):
             return Sample(points, normalise(self._log_weights(self._belief, nodes)[0])[0])
         weights = nodes.weights * self._space.allows(points)
         return Sample(points, weights / weights.sum() if weights.any() else nodes.weights)
@@ -142,11 +149,14 @@ class AutoEngine(Engine):
         folding = was_full and memory.crowded
         # Once folded, audits would only add their own sampling noise, window after window.
         due = self._search.tick >= self._next_audit or (folding and not memory.anchor)
-        if due and not self._audit(belief, 2 * self._tolerance):
+        tolerance = self._tolerance / 2 if folding else 2 * self._tolerance  # a fold is for good
+        if due and not self._audit(belief, tolerance):
             self._resume_search(belief)
+            self._search.make_room()
             self._after_searching()
         elif folding and self._belief is not None:
             memory.fold(Mixture.of(self._belief), self.log_evidence)
+            self._distance = 0.0
 
     def _after_searching(self) -> None:
         search = self._search
@@ -183,7 +193,7 @@ class AutoEngine(Engine):
             return False
         self._belief, self._distance = belief, distance
         self.log_evidence = self._memory.log_base_evidence + log_evidence
-        self._next_audit = int(self._search.tick * _AUDIT_GROWTH) + 1
+        self._next_audit = int(self._search.tick * _AUDIT_GROWTH[self._search.tick >= 100]) + 1
         return True
 
     def _log_weights(self, belief: Gaussian, nodes: Nodes) -> tuple[Array, Array]:

@@ -59,7 +59,7 @@ class Search(Engine):
             if self.solve_is_due:
                 self.settle(self.second_opinions(self._typical(), thorough=False))
         if memory.full or memory.unmerged > max(_MERGE_EVERY, len(memory) // 3):
-            self._make_room()
+            self.make_room()
         return expected
 
     def note(self, readings: Readings, expected: Forecast) -> None:
@@ -170,7 +170,7 @@ class Search(Engine):
                 ), 0
         return after, refreshes
 
-    def _make_room(self) -> None:
+    def make_room(self) -> None:
         cloud, memory = self._cloud, self.memory
         was_full = memory.full
         memory.merge(self._typical())
