@@ -53,7 +53,8 @@ def _ascending(n: int) -> list[str]:
 
 def _lines(summary: str, shape: str, area: str, n: int) -> Builtin:
     ks = range(1, n + 1)
-    parameters, derived = {}, {}
+    parameters: dict[str, Part] = {}
+    derived: dict[str, Part] = {}
     for k in ks:
         parameters |= {
             f"f{k}": Part(f"centre of line {k}", _band(2.82e9, 2.92e9, k, n)),
@@ -91,7 +92,8 @@ def _tones(n: int) -> Builtin:
     # A cosine and a sine, where an amplitude and a phase would do, since these are both linear.
     shape = "exp(-t/tau{k})*(a{k}*cos(2*pi*f{k}*t) + b{k}*sin(2*pi*f{k}*t))"
     ks = range(1, n + 1)
-    parameters, derived = {}, {}
+    parameters: dict[str, Part] = {}
+    derived: dict[str, Part] = {}
     for k in ks:
         parameters |= {
             f"f{k}": Part(f"frequency of tone {k}", _band(50, 500, k, n)),
