@@ -191,7 +191,7 @@ class Stream:
                 self._log("info", "command", command=record.command)
         for outcome, count in tally.items():
             self._meters.outcomes[outcome].inc(count)
-        self.worker.notify(questions)
+        self.worker.notify(position, questions)
 
     # In the worker's turn, on another thread.
 

@@ -67,13 +67,16 @@ class Worker:
         self._state: tuple[State, str] = ("recovering", "")
         # Nothing is published from a belief that is behind this entry: it would be stale.
         self._settled_at = journal.last
+        # Not the journal's own count, or a design could go out before its `ack` is known.
+        self._stored = journal.last
         self._design: Design | None = None
         self._design_position = self._estimate_position = -1
         self._designed_at = self._estimated_at = self._progress_at = -float("inf")
 
-    def notify(self, questions: list[Question]) -> None:
+    def notify(self, stored: int, questions: list[Question]) -> None:
         """The journal has grown, or somebody has asked again."""
         self._questions.extend(questions)
+        self._stored = stored
         self.task.wake()
 
     def submit(self, job: Callable[[Estimator], Result]) -> "Future[Result]":
@@ -103,7 +106,7 @@ class Worker:
 
     def _work(self, last_turn: bool) -> float:
         """Do what is due, and return the seconds until more may be."""
-        belief, target = self.belief, self._journal.last
+        belief, target = self.belief, self._stored
         if not belief.loaded:
             belief.load()
         deadline = time.monotonic() + _SLICE_SECONDS
@@ -121,7 +124,7 @@ class Worker:
         finally:
             if belief.checkpoint_due or (belief.unsaved and (last_turn or self._journal.failure)):
                 self._save()
-        if belief.position < self._journal.last:
+        if belief.position < self._stored:
             return 0
         if self._estimate_position != belief.position:
             return self._estimated_at + _ESTIMATE_SECONDS - time.monotonic()
