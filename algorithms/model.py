@@ -9,6 +9,7 @@ import numpy as np
 from nextshot.algorithms.arrays import Array, Values
 from nextshot.algorithms.catalogue import expand
 from nextshot.algorithms.config import ModelConfig, StreamConfig
+from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.drift import Drift, Walk
 from nextshot.algorithms.errors import ConfigError, under_key
 from nextshot.algorithms.formula import Formula, require_name
@@ -176,18 +177,9 @@ def _span(models: list[Model], channel: int) -> tuple[float, float]:
 
 
 def _probe_settings(config: StreamConfig, rng: np.random.Generator) -> Values:
-    """Columns of settings across their ranges, off any grid."""
-    probe = {}
-    for name, setting in config.settings.items():
-        shares = (rng.permutation(_PROBE_SETTINGS) + rng.random(_PROBE_SETTINGS)) / _PROBE_SETTINGS
-        low, high = setting.bounds
-        spread = (
-            low * (high / low) ** shares if setting.scale == "log" else low + (high - low) * shares
-        )
-        probe[name] = (np.resize(setting.values, _PROBE_SETTINGS) if setting.values else spread)[
-            :, None
-        ]
-    return probe
+    """Columns of settings from all over their ranges."""
+    strata = np.array([rng.permutation(_PROBE_SETTINGS) for _ in config.settings])
+    return Knobs(config.settings).columns((strata + rng.random(strata.shape)) / _PROBE_SETTINGS)
 
 
 def _filled(result: Any, shape: tuple[int, ...]) -> Array:

@@ -30,6 +30,7 @@ _AUDIT_GROWTH = 1.3, 1.8  # of the count between audits: while it is small, and 
 _ODD = 9.0  # a squared residual
 _MERGE_EVERY = 512  # rows
 _SLIGHT = 0.05  # nats from a Gaussian
+_STRAYED = 6.0  # squared sds
 _WIDE = 0.4  # of the prior's sd
 _LEAK = 0.005  # the share of the Gaussian that may lie outside the constraints
 _SUMMARY_ROWS = 256
@@ -41,6 +42,7 @@ class AutoEngine(Engine):
         self._search, self._tracker = Search(setup), Tracker(setup)
         self._memory, self._space = self._search.memory, self.model.space
         self._belief: Gaussian | None = None
+        self._audited: Gaussian | None = None  # the belief at the last audit
         self._distance = 0.0  # from the posterior to the Gaussian at the last audit, in nats
         self._next_audit = 0
         self._drifts = bool(setup.drift)
@@ -84,13 +86,19 @@ class AutoEngine(Engine):
         return Sample(points, weights / weights.sum() if weights.any() else nodes.weights)
 
     def state(self) -> State:
-        belief, audit = self._belief and list(self._belief), [self._distance, self._next_audit]
-        return {**self._figures(), "search": self._search.state(), "belief": belief, "audit": audit}
+        beliefs = [each and list(each) for each in (self._belief, self._audited)]
+        audit = [self._distance, self._next_audit]
+        return {
+            **self._figures(),
+            "search": self._search.state(),
+            "beliefs": beliefs,
+            "audit": audit,
+        }
 
     def load(self, state: State) -> None:
         self._load_figures(state)
         self._search.load(state["search"])
-        self._belief = state["belief"] and Gaussian(*state["belief"])
+        self._belief, self._audited = (each and Gaussian(*each) for each in state["beliefs"])
         self._distance, self._next_audit = state["audit"]
 
     def _track(self, belief: Gaussian, readings: Readings, elapsed: float) -> Forecast | None:
@@ -191,7 +199,12 @@ class AutoEngine(Engine):
         if not abs(distance) < tolerance or weights.max() > 0.05 or self._leaks(belief):
             self._next_audit = int(self._search.tick * 1.1) + 1
             return False
-        self._belief, self._distance = belief, distance
+        if (
+            self._audited
+            and np.square(self._audited.whiten(belief.mean[:, None])).sum() > _STRAYED + dimension
+        ):
+            self._search.doubted = True  # what was dropped as unlikely then may not be so now
+        self._belief, self._audited, self._distance = belief, belief, distance
         self.log_evidence = self._memory.log_base_evidence + log_evidence
         self._next_audit = int(self._search.tick * _AUDIT_GROWTH[self._search.tick >= 100]) + 1
         return True

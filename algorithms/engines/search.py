@@ -12,7 +12,9 @@ from nextshot.algorithms.mixture import Mixture
 from nextshot.algorithms.readings import Readings
 
 _STRAIN = 16.0  # a squared residual that lands where the population is too thin to be trusted
-_ROUTINE_ROWS = 200  # a learnt sigma hides a wrong mode, so up to here it is solved again unasked
+# Early on, a wrong mode need not be surprising, above all if a learnt sigma can grow to cover it. So
+# the window is solved again unasked, each time the count grows by a factor, up to a last count.
+_FIRST_ROUTINE, _ROUTINE, _ROUTINE_IF_LEARNT = 12, (2.5, 100), (1.5, 200)
 _LEAST_TRACE = 8
 _MERGE_EVERY = 32
 _UPDATE, _SOLVE, _UPKEEP = range(3)  # separate random streams
@@ -29,7 +31,7 @@ class Search(Engine):
         self.solver = Solver(self.memory, self.size)
         self.tick = 0  # rows seen
         self.doubted = False  # whether the mode may be the wrong one
-        self._solves, self._next_solve = 0, dimension + 4
+        self._solves, self._next_solve, self._next_routine = 0, dimension + 4, _FIRST_ROUTINE
         self.cloud: Cloud | None = None
         self.restart()
 
@@ -72,8 +74,10 @@ class Search(Engine):
             strained = strained.any()
         # While tracking, a lone wild reading that was expected, or comes late, is not worth a solve.
         excused = self.cloud is None and (self.setup.config.outliers or self.memory.anchor)
-        routine = expected.sigma is not None and self.tick < _ROUTINE_ROWS
-        self.doubted |= bool(strained and not excused) or routine
+        self.doubted |= bool(strained and not excused)
+        growth, last = _ROUTINE if expected.sigma is None else _ROUTINE_IF_LEARNT
+        if self._next_routine <= self.tick and self._next_routine < last:
+            self.doubted, self._next_routine = True, int(self.tick * growth)
 
     @property
     def solve_is_due(self) -> bool:
@@ -89,7 +93,8 @@ class Search(Engine):
         rng, self._solves = self.setup.rng(self.tick, _SOLVE), self._solves + 1
         self.doubted, self._next_solve = False, int(self.tick * 1.5) + 2
         routes = [False, True] if thorough else [self._solves % 2 == 0]
-        return [cloud for each in routes if (cloud := self.solver.solve(rng, each, known))]
+        size = self.size if thorough else max(self.size // 2, min(self.size, 500))
+        return [cloud for each in routes if (cloud := self.solver.solve(size, rng, each, known))]
 
     def settle(self, opinions: list[Cloud]) -> None:
         """Weighs the population against other solutions of the same window."""
@@ -128,7 +133,7 @@ class Search(Engine):
 
     def state(self) -> State:
         cloud = self.cloud and list(self.cloud)
-        counters = [self.tick, self.doubted, self._solves, self._next_solve]
+        counters = [self.tick, self.doubted, self._solves, self._next_solve, self._next_routine]
         return {
             **self._figures(),
             "cloud": cloud,
@@ -140,7 +145,9 @@ class Search(Engine):
         self._load_figures(state)
         self.memory.load(state["memory"])
         self.cloud = state["cloud"] and Cloud(*state["cloud"])
-        self.tick, self.doubted, self._solves, self._next_solve = state["counters"]
+        self.tick, self.doubted, self._solves, self._next_solve, self._next_routine = state[
+            "counters"
+        ]
 
     @property
     def _cloud(self) -> Cloud:

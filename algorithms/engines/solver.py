@@ -32,7 +32,9 @@ class Solver:
     def __init__(self, memory: Memory, size: int) -> None:
         self._memory, self._size = memory, size
 
-    def solve(self, rng: np.random.Generator, shuffled: bool, known: Array | None) -> Cloud | None:
+    def solve(
+        self, size: int, rng: np.random.Generator, shuffled: bool, known: Array | None
+    ) -> Cloud | None:
         """None if the first few hundred rows show nothing better than the `known` draws.
 
         In order, a sweep resolves a frequency from coarse to fine. Shuffled, it meets a peak early.
@@ -42,10 +44,10 @@ class Solver:
         # Only the full model can tell junk, so it takes the shuffled route while that is cheap.
         cheap = len(table) * memory.space.dimension <= _AFFORDABLE
         if self._collapses and self._collapsed.nonlinear and not (shuffled and cheap):
-            cloud = self._solve_collapsed(table, rng, known)
+            cloud = self._solve_collapsed(table, size, rng, known)
             if cloud is None or _is_usable(cloud, _TRUSTED / 4):
                 return cloud
-        particles = memory.draw(self._size, rng)
+        particles = memory.draw(size, rng)
         start = Cloud.even(particles, memory.log_base(particles))
         return _anneal_through(table, start, partial(FullBridge.between, memory), rng, known)
 
@@ -63,7 +65,8 @@ class Solver:
             # Well short of a known evidence, the sampler has missed something, such as junk.
             if _is_usable(cloud, _TRUSTED) and cloud.log_evidence > best.log_evidence - 3:
                 return cloud
-        return best
+        chosen = resample(best.weights, self._size, rng.random())
+        return Cloud.even(best.particles[:, chosen], best.density[chosen], best.log_evidence)
 
     def refresh(self, cloud: Cloud, rng: np.random.Generator, effort: float = 1.0) -> Cloud:
         table = self._memory.table
@@ -78,16 +81,16 @@ class Solver:
         return not self._memory.anchor and bool(self._collapsed.linear)
 
     def _solve_collapsed(
-        self, table: Array, rng: np.random.Generator, known: Array | None
+        self, table: Array, size: int, rng: np.random.Generator, known: Array | None
     ) -> Cloud | None:
         collapsed = self._collapsed
-        particles = self._memory.draw(self._size // 2, rng)[collapsed.nonlinear]
+        particles = self._memory.draw(min(size, 1000), rng)[collapsed.nonlinear]
         start = Cloud.even(particles, collapsed.log_prior(particles))
         known = None if known is None else known[collapsed.nonlinear]
         cloud = _anneal_through(table, start, partial(CollapsedBridge, collapsed), rng, known)
         if cloud is None:
             return None
-        chosen = resample(cloud.weights, self._size, rng.random())
+        chosen = resample(cloud.weights, size, rng.random())
         log_proposal = cloud.density[chosen] - cloud.log_evidence
         return self._expand(cloud.particles[:, chosen], -log_proposal, rng)
 
