@@ -41,6 +41,9 @@ def _about_the_fit(belief: Belief, tally: Tally) -> Iterator[Caution]:
     if belief.watch.alarm >= MISREAD:
         message = "Recent readings contradict the estimate: the system may have changed."
         yield Caution(code="lock_lost", message=message)
+    if belief.rivals.leader.effective_share == 0:
+        message = "The engine could not take in the last reading; narrow the prior, or use auto."
+        yield Caution(code="unsolved", message=message)
     if belief.watch.moving:
         message = "The estimate keeps moving one way: the system drifts more than the model allows, or the model is off."
         yield Caution(code="moving", message=message)

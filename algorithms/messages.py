@@ -80,7 +80,9 @@ class ModelEstimate(BaseModel):
     drift: dict[str, Summary] = Field({}, description="The drift rates that are learnt.")
 
 
-WarningCode = Literal["ambiguous", "at_edge", "lock_lost", "moving", "outliers", "poor_fit"]
+WarningCode = Literal[
+    "ambiguous", "at_edge", "lock_lost", "moving", "outliers", "poor_fit", "unsolved"
+]
 
 
 class Caution(BaseModel):

@@ -6,7 +6,6 @@ from nextshot.algorithms.arrays import State
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup
 from nextshot.algorithms.engines.tracker import Tracker
 from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.nodes import summary_nodes
 from nextshot.algorithms.readings import Readings
 
 # A Gaussian fitted to a posterior that leans on a constraint leaves up to 16% of itself outside.
@@ -40,10 +39,7 @@ class RejectionEngine(Engine):
         return step.forecast
 
     def sample(self) -> Sample:
-        nodes = summary_nodes(self.model.space.dimension)
-        points = self._belief.place(nodes.points)
-        weights = nodes.weights * self.model.space.allows(points)
-        return Sample(points, weights / weights.sum() if weights.any() else nodes.weights)
+        return self._tracker.sample(self._belief)
 
     def state(self) -> State:
         return {**self._figures(), "belief": list(self._belief), "tick": self._tick}

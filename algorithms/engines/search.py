@@ -8,8 +8,10 @@ from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup, fo
 from nextshot.algorithms.engines.bridges import FullBridge, arrival_of
 from nextshot.algorithms.engines.memory import Memory
 from nextshot.algorithms.engines.solver import Solver
+from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.mixture import Mixture
 from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.space import Space
 
 _STRAIN = 16.0  # a squared residual that lands where the population is too thin to be trusted
 # Early on, a wrong mode need not be surprising, above all if a learnt sigma can grow to cover it. So
@@ -101,11 +103,9 @@ class Search(Engine):
         cloud = self._cloud
         # The junk floor may have moved since these densities were worked out.
         self.cloud = cloud._replace(density=self.memory.log_density(cloud.particles))
-        if opinions:
-            self._choose_from([self.cloud, *opinions])
-            if (
-                abs(self._cloud.log_evidence - cloud.log_evidence) > 2
-            ):  # it was wrong, and may be again
+        if rivals := [each for each in opinions if _differs(each, cloud, self.model.space)]:
+            self._choose_from([self.cloud, *rivals])
+            if abs(self._cloud.log_evidence - cloud.log_evidence) > 2:  # it may be wrong again
                 self.doubted, self._next_solve = True, int(self.tick * 1.15) + 2
 
     def _choose_from(self, clouds: list[Cloud]) -> None:
@@ -187,3 +187,14 @@ class Search(Engine):
                 self.reconsider()
             memory.fold(Mixture.fit(*self.sample()), self.log_evidence)
             self.restart()
+
+
+def _differs(opinion: Cloud, cloud: Cloud, space: Space) -> bool:
+    """Whether it is a rival worth weighing: neither hopeless nor the same answer again."""
+    lead = opinion.log_evidence - cloud.log_evidence
+    if abs(lead) > 0.6:
+        return lead > -15
+    ours = Gaussian.fit(space.gathered(cloud.particles, cloud.weights), cloud.weights)
+    theirs = Gaussian.fit(space.wrapped(opinion.particles, ours.mean), opinion.weights)
+    shifts, ratios = np.abs(theirs.mean - ours.mean) / ours.sds, np.log(theirs.sds / ours.sds)
+    return bool(shifts.max() > 0.3 or np.abs(ratios).max() > 0.3)

@@ -7,14 +7,15 @@ import numpy as np
 
 from nextshot.algorithms import rejection_filter as filtering
 from nextshot.algorithms.arrays import Array, normalise
-from nextshot.algorithms.engines.base import Forecast, Setup, forecast
+from nextshot.algorithms.engines.base import Forecast, Sample, Setup, forecast
 from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.nodes import Nodes, turned_nodes, usual_count
+from nextshot.algorithms.nodes import Nodes, summary_nodes, turned_nodes, usual_count
 from nextshot.algorithms.readings import Readings
 from nextshot.algorithms.rejection_filter import Update
 
 _ACCEPT_DRAWS = 2000
 _REACH = 1.4  # of the nodes into the tails
+_ODD = 9.0  # a squared residual that may mean a slip
 _SLIP_SDS, _SLIP_CHANCE = 10.0, 0.01
 _CERTAIN = 12.0  # nats: past this, a reading is wholly real or wholly junk
 _IMPOSSIBLE = -1e300  # in place of NaN, where the formula is undefined
@@ -36,6 +37,7 @@ class Tracker:
         count = min(self._options.draws or usual_count(dimension), filtering.BATCH)
         self._nodes = turned_nodes(dimension, max(count, 4 * dimension), _REACH)
         self._plain = self._options.form == "weighted" and (self._options.draws or 0) <= count
+        self._guards_slips = bool(setup.drift) and self._options.form == "weighted"
         # Nodes on a line are dense, so they stay accurate under a sharper reading.
         self._least_share = 0.25 if dimension == 1 else 0.6
 
@@ -67,9 +69,17 @@ class Tracker:
         trusted = not sharp or self._is_straight(mean, expected, readings, nodes)
         if update.log_evidence < floor + _CERTAIN:
             update = _or_junk(belief, update, floor)
+        if self._guards_slips and expected.surprise(readings, self._noise) > _ODD:
+            update = self._allowing_a_slip(belief, readings, tick, update)
         return Step(update, expected, trusted)
 
-    def allowing_a_slip(
+    def sample(self, belief: Gaussian) -> Sample:
+        nodes, space = summary_nodes(len(belief.mean)), self._model.space
+        points = belief.place(nodes.points)
+        weights = nodes.weights * space.allows(points)
+        return Sample(points, weights / weights.sum() if weights.any() else nodes.weights)
+
+    def _allowing_a_slip(
         self, belief: Gaussian, reading: Readings, tick: int, update: Update
     ) -> Update:
         """`update`, blended with the chance that the drifting coordinates are much further off.
