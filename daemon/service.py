@@ -17,6 +17,7 @@ from nextshot.adapters.state_folder import StorageError, hold_lock, journal_path
 from nextshot.adapters.topics import STATUS
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.config import Config
+from nextshot.daemon.dashboard import dashboard_routes
 from nextshot.daemon.link import Link
 from nextshot.daemon.logs import Level, ThrottledLog, configure_logs
 from nextshot.daemon.pool import PATIENCE_SECONDS, Pool
@@ -78,6 +79,7 @@ class Service:
             # The state comes first: to a second daemon, the ports in use are only a symptom.
             identity = self._try_state(stack)
             routes = monitoring_routes(self._metrics.render, self._crashes, self.problems)
+            routes += dashboard_routes(lambda: self.streams, self.problems)
             server = serve_http(*self._config.http.host_and_port, routes)
             self.http_url = await stack.enter_async_context(server)
             if self._embedded is not None:

@@ -2,8 +2,9 @@
 
     event loop: parse, check  ->  recorder: journal  ->  worker: update, design  ->  event loop
 
-Views such as a dashboard read `config`, `estimate`, `design`, `state`, `backlog` and `problems()`,
-and await `recent` and `predict`. None of these changes the belief or waits on the event loop.
+Views such as a dashboard read `config`, `estimate`, `design`, `timeline`, `state`, `backlog`,
+`idle_seconds` and `problems()`, and await `recent` and `predict`. None of these changes the belief
+or waits on the event loop.
 """
 
 import asyncio
@@ -13,6 +14,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from nextshot.adapters.dashboard.timeline import Timeline
 from nextshot.adapters.entries import Entry
 from nextshot.adapters.journal import Journal
 from nextshot.adapters.journal_records import Outcome, Record
@@ -56,6 +58,8 @@ class Stream:
         self.name, self.config = name, prior.config
         self.estimate: Estimate | None = None
         self.design: Design | None = None
+        self.timeline = Timeline(self.config)
+        self.predict_seconds = 0.0  # how long the last `predict` held up the updates
         self.state: State = "recovering"
         self._failure = ""
         self._check, self._journal, self._meters = prior.check, journal, meters
@@ -71,6 +75,10 @@ class Stream:
     @property
     def backlog(self) -> int:
         return self.recorder.waiting + self._journal.last - self.worker.belief.position
+
+    @property
+    def idle_seconds(self) -> float:
+        return max(time.time() - self._last_measured, 0)
 
     def problems(self) -> list[str]:
         """What keeps the stream from answering a measurement."""
@@ -92,8 +100,14 @@ class Stream:
 
         It waits as long as the model's current step takes, so give it a timeout.
         """
-        job = self.worker.submit(lambda estimator: estimator.predict(settings, model))
-        return await asyncio.wrap_future(job)
+
+        def job(estimator: Estimator) -> dict[str, Curve]:
+            started = time.perf_counter()
+            curves = estimator.predict(settings, model)
+            self.predict_seconds = time.perf_counter() - started
+            return curves
+
+        return await asyncio.wrap_future(self.worker.submit(job))
 
     def samples(self) -> Iterator[Sample]:
         labels, estimate, design = {"stream": self.name}, self.estimate, self.design
@@ -101,7 +115,7 @@ class Stream:
         yield "journal_failing", labels, self._journal.failure is not None
         yield "backlog", labels, self.backlog
         yield "skipped_measurements", labels, self.worker.belief.skipped
-        yield "last_measurement_age_seconds", labels, max(time.time() - self._last_measured, 0)
+        yield "last_measurement_age_seconds", labels, self.idle_seconds
         yield "paused", labels, bool(design and design.paused)
         yield "done", labels, bool(design and design.stop)
         if estimate is not None:
@@ -162,8 +176,9 @@ class Stream:
         for self.design in [design.model_copy(update={"ack": ack}) for ack in acks] or [design]:
             self._send("design", self.design.model_dump_json(exclude_none=True))
 
-    def _send_estimate(self, estimate: Estimate) -> None:
+    def _send_estimate(self, estimate: Estimate, position: int) -> None:
         self.estimate = estimate
+        self.timeline.add(estimate, position, time.time())
         self._send("estimate", estimate.model_dump_json(exclude_none=True))
         self._health_log.update(estimate, self.design)
 
@@ -189,6 +204,8 @@ class Stream:
                 tally[outcome] += 1
             elif outcome == "accepted":
                 self._log("info", "command", command=record.command)
+                if record.command == "reset":
+                    self.timeline.expect_reset(position)
         for outcome, count in tally.items():
             self._meters.outcomes[outcome].inc(count)
         self.worker.notify(position, questions)
@@ -199,7 +216,7 @@ class Stream:
         self._later(self._send_designs, design, acks)
 
     def on_estimate(self, estimate: Estimate) -> None:
-        self._later(self._send_estimate, estimate)
+        self._later(self._send_estimate, estimate, self.worker.belief.position)
 
     def on_state(self, state: State, reason: str) -> None:
         self._later(self._enter, state, reason)

@@ -1,0 +1,1 @@
+"""The dashboard's page, and the figures behind its charts."""

@@ -1,0 +1,124 @@
+"""The newest readings, set against the best model's curve."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nextshot.adapters.dashboard.axes import choose_axis
+from nextshot.algorithms.arrays import Array
+from nextshot.algorithms.config import StreamConfig
+from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
+from nextshot.algorithms.summary import Curve
+
+_GRID_PER_READING = 2
+_QUANTITY = {"binomial": "share of shots", "gaussian": "value", "poisson": "counts"}
+
+
+class Recent:
+    """At most `limit` readings of `measurements`, which are oldest first and not empty.
+
+    `wanted` is the settings to predict at: those of each reading, then a grid if one setting varies.
+    """
+
+    def __init__(self, config: StreamConfig, measurements: Sequence[Measurement], limit: int):
+        self._config = config
+        self._picks: list[tuple[Measurement, int]] = []
+        self._ago: list[int] = []
+        for ago, measurement in enumerate(reversed(measurements)):
+            length = _length(measurement)
+            indices = range(0, length, math.ceil(length / limit))
+            if len(self._picks) + len(indices) > limit:  # half a trace would look like a fault
+                break
+            self._picks[:0] = [(measurement, index) for index in indices]
+            self._ago[:0] = [ago] * len(indices)
+        self._settings = {
+            name: np.array([_at(each.settings[name], index) for each, index in self._picks])
+            for name in config.settings
+        }
+        self._varied = [name for name, values in self._settings.items() if np.ptp(values) > 0]
+        self._grid = np.empty(0)
+        if len(self._varied) == 1:
+            values = self._settings[self._varied[0]]
+            space = np.geomspace if self._is_log(self._varied[0]) else np.linspace
+            self._grid = space(values.min(), values.max(), _GRID_PER_READING * limit)
+        self.wanted: dict[str, list[float]] = {
+            name: values.tolist()
+            + (self._grid.tolist() if name in self._varied else [values[0]] * len(self._grid))
+            for name, values in self._settings.items()
+        }
+        self.measurements_used = self._ago[0] + 1
+        self.predictions = len(self._picks) + len(self._grid) if config.settings else 1
+
+    def describe(self, curves: Mapping[str, Curve]) -> dict[str, Any]:
+        """`curves` is the prediction at `wanted`."""
+        settings = {
+            name: {
+                "values": values.tolist(),
+                "log": self._is_log(name),
+                "axis": choose_axis(values, self._config.settings[name].unit),
+            }
+            for name, values in self._settings.items()
+        }
+        return {
+            "ago": self._ago,
+            "settings": settings,
+            "varied": self._varied,
+            "quantity": _QUANTITY[self._config.noise],
+            "channels": {name: self._channel(name, curve) for name, curve in curves.items()},
+        }
+
+    def _is_log(self, name: str) -> bool:
+        return self._config.settings[name].scale == "log" and bool(self._settings[name].min() > 0)
+
+    def _channel(self, name: str, curve: Curve) -> dict[str, Any]:
+        config, size = self._config, len(self._picks)
+        band = np.broadcast_to(np.array(curve[:3]), (3, size + len(self._grid)))
+        mean = band[0, :size]
+        values = self._column(name, "value", math.nan)
+        if config.noise == "gaussian":
+            variance = self._column(name, "sigma", curve.noise_sd or math.nan) ** 2
+        elif config.noise == "binomial":
+            shots = self._column(name, "shots", config.shots or math.nan)
+            values, variance = values / shots, mean * (1 - mean) / shots
+        else:
+            variance = mean
+        with np.errstate(all="ignore"):
+            residuals = (values - mean) / np.sqrt(np.where(variance > 0, variance, np.nan))
+        return {
+            "values": values.tolist(),
+            "residuals": residuals.tolist(),
+            "fit": _named(band[:, :size]),
+            "curve": {"x": self._grid.tolist(), **_named(band[:, size:])}
+            if len(self._grid)
+            else None,
+            "axis": choose_axis(values, ""),
+        }
+
+    def _column(self, channel: str, field: str, default: float) -> Array:
+        column = []
+        for measurement, index in self._picks:
+            given = getattr(measurement, field)
+            given = given.get(channel) if isinstance(given, dict) else given
+            column.append(default if given is None else _at(given, index))
+        return np.array(column, dtype=np.float64)
+
+
+def readings_within(predictions: float) -> int:
+    """How many readings can be shown for that many predictions."""
+    return int(predictions / (1 + _GRID_PER_READING))
+
+
+def _named(band: Array) -> dict[str, list[float]]:
+    return dict(zip(("mean", "low", "high"), band.tolist(), strict=True))
+
+
+def _length(measurement: Measurement) -> int:
+    value = measurement.value
+    first = next(iter((value if isinstance(value, dict) else {SINGLE_CHANNEL: value}).values()))
+    return len(first) if isinstance(first, list) else 1
+
+
+def _at(numbers: float | list[float], index: int) -> float:
+    return numbers[index] if isinstance(numbers, list) else numbers

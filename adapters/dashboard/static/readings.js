@@ -1,0 +1,129 @@
+// The cards of what was measured: readings with the fit and residuals, and where the designs went.
+
+import { around, band, chart, colour, counting, dots, onAxis } from "./chart.js";
+import { add, byId, counted, sync, write } from "./dom.js";
+
+const labelled = (name, axis) => (axis.unit ? `${name} (${axis.unit})` : name);
+const pick = (values, order) => order.map((index) => values[index]);
+
+function settingScale(name, { values, axis, log }, more = []) {
+  const x = onAxis(values, axis);
+  const isLog = log && !axis.offset;
+  const range = around([...x, ...onAxis(more, axis)], 0.03, isLog);
+  const decades = isLog && range && range[1] - range[0] > 1.5 ? { dtick: 1 } : {};
+  return { x, label: labelled(name, axis), layout: { type: isLog ? "log" : "linear", range, ...decades } };
+}
+
+/** Against the setting that varies; in order if none does, and against the fit if several do. */
+function horizontal(recent, channel) {
+  if (channel.curve) {
+    const setting = recent.settings[recent.varied[0]];
+    const curve = band(onAxis(channel.curve.x, setting.axis), channel.curve, channel.axis);
+    return { ...settingScale(recent.varied[0], setting), curve };
+  }
+  const inOrder = recent.varied.length === 0;
+  const { mean, low, high } = channel.fit;
+  const x = inOrder ? mean.map((_, index) => index + 1 - mean.length) : onAxis(mean, channel.axis);
+  const order = [...x.keys()].filter((index) => x[index] !== null).sort((a, b) => x[a] - x[b]);
+  const fit = { mean: pick(mean, order), low: pick(low, order), high: pick(high, order) };
+  return {
+    x,
+    label: inOrder ? "readings before the newest" : labelled(`fitted ${recent.quantity}`, channel.axis),
+    layout: inOrder ? counting(x) : { range: around(x, 0.03) },
+    curve: band(pick(x, order), fit, channel.axis),
+  };
+}
+
+function residualFigure({ x, layout, label }, residuals) {
+  // One junk reading would flatten all the others, so it becomes an arrow at the edge.
+  const sizes = residuals.filter((each) => each !== null).map(Math.abs).sort((a, b) => a - b);
+  const edge = 4.5 * Math.max(1, sizes[sizes.length >> 1] ?? 1);
+  const where = (test, y) => residuals.map((each) => (each !== null && test(each) ? (y ?? each) : null));
+  const arrow = (symbol) => ({ symbol, color: colour("bad"), size: 10, opacity: 1 });
+  const strip = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: -2, y1: 2, layer: "below" };
+  return {
+    traces: [
+      dots(x, where((each) => Math.abs(each) <= edge)),
+      dots(x, where((each) => each > edge, edge), arrow("triangle-up")),
+      dots(x, where((each) => each < -edge, -edge), arrow("triangle-down")),
+    ],
+    shapes: [{ ...strip, fillcolor: colour("line"), opacity: 0.6, line: { width: 0 } }],
+    x: layout,
+    y: { range: [-1.15 * edge, 1.15 * edge], nticks: 4, zeroline: true, zerolinecolor: colour("fit") },
+    up: "residual / σ (shaded: ±2)",
+    across: label,
+  };
+}
+
+/** An early band is as wide as the prior, so the readings set the frame; junk among them does not. */
+function readingFrame(channel) {
+  const { values, residuals, fit, axis } = channel;
+  const sound = values.filter((_, index) => Math.abs(residuals[index] ?? 0) < 10);
+  const framed = sound.length > 0.8 * values.length ? sound : values;
+  return around(onAxis([...framed, ...(channel.curve ?? fit).mean], axis), 0.07);
+}
+
+export function showFits({ name, recent }) {
+  if (recent?.error) {
+    sync(byId("fits"), "p", [["", recent.error]], (note) => (error) => {
+      note.className = "card";
+      write(note, `The fitted curve cannot be drawn: ${error}`);
+    });
+    return;
+  }
+  const channels = Object.entries(recent?.channels ?? {});
+  const entries = channels.map(([label, channel]) => [`${name} ${label}`, [label, channel, recent]]);
+  sync(byId("fits"), "section", entries, (card) => {
+    card.className = "card fit";
+    const [title, note] = [add(card, "h2"), add(card, "p", "note")];
+    const [drawFit, drawResiduals] = [chart(card), chart(card, "residuals")];
+    return ([label, channel, recent]) => {
+      const scale = horizontal(recent, channel);
+      const drift = recent.drifts ? " The system drifts, so older readings may lie off it." : "";
+      write(title, label === "value" ? "Recent data and fit" : `Recent data and fit: ${label}`);
+      write(note, `The last ${counted(recent.ago[0] + 1, "measurement")}, and the present fit with its 95% band.${drift}`);
+      drawFit({
+        traces: [...scale.curve, dots(scale.x, onAxis(channel.values, channel.axis))],
+        x: scale.layout,
+        y: { range: readingFrame(channel) },
+        up: labelled(recent.quantity, channel.axis),
+      });
+      drawResiduals(residualFigure(scale, channel.residuals));
+    };
+  });
+}
+
+function designFigures({ recent, design }) {
+  const next = design && !design.stop ? design.settings : null;
+  const marker = { symbol: "diamond", color: colour("next"), size: 12, opacity: 1 };
+  const when = recent.ago.map((ago) => -ago);
+  const scales = Object.entries(recent.settings).map(([name, setting]) => {
+    const coming = next ? [next[name]] : [];
+    return { name, next: onAxis(coming, setting.axis), ...settingScale(name, setting, coming) };
+  });
+  const order = { x: when, next: [1], layout: counting([...when, 1]), label: "measurements before the newest" };
+  const pairs = scales.map((scale) => [order, scale]);
+  if (scales.length === 2) pairs.splice(0, 2, scales);
+  return pairs.map(([across, up]) => [up.name, {
+    traces: [dots(across.x, up.x), ...(next ? [dots(across.next, up.next, marker)] : [])],
+    x: across.layout,
+    y: up.layout,
+    up: up.label,
+    across: across.label,
+    note: next ? "The settings that were measured. The diamond is next." : "The settings that were measured.",
+  }]);
+}
+
+export function showDesigns(stream) {
+  const figures = stream.recent?.settings ? designFigures(stream) : [];
+  const entries = figures.map(([setting, figure]) => [`${stream.name} ${setting}`, figure]);
+  sync(byId("designs"), "section", entries, (card) => {
+    card.className = "card";
+    write(add(card, "h2"), "Where the designs went");
+    const [note, draw] = [add(card, "p", "note"), chart(card)];
+    return (figure) => {
+      write(note, figure.note);
+      draw(figure);
+    };
+  });
+}
