@@ -4,7 +4,9 @@ python benchmarks/service_flood.py
 """
 
 import asyncio
+import contextlib
 import random
+import sqlite3
 import statistics
 import time
 
@@ -27,27 +29,34 @@ async def bare_rate(broker, publish):
     return READINGS / seconds
 
 
-def daemon_rate(broker, folder, publish):
-    """Until the last reading is in the journal, in the belief and answered."""
-    with Daemon(folder, LEVEL, broker.url), Peer(broker.port) as peer:
+def daemon_rates(broker, folder, publish):
+    """Until the last reading is on disk, and until it is in the belief and answered."""
+    with (
+        Daemon(folder, LEVEL, broker.url) as daemon,
+        Peer(broker.port) as peer,
+        contextlib.closing(sqlite3.connect(daemon.state / "level.sqlite")) as journal,
+    ):
         designs = peer.messages("design")
         wait_for(lambda: designs and designs[-1]["count"] == 0)
         started = time.perf_counter()
         publish()
+        wait_for(lambda: journal.execute("SELECT max(id) FROM entries").fetchone()[0] == READINGS)
+        stored = READINGS / (time.perf_counter() - started)
         wait_for(lambda: designs[-1]["count"] == READINGS, seconds=600)
-        return READINGS / (time.perf_counter() - started)
+        return stored, READINGS / (time.perf_counter() - started)
 
 
 def main():
-    chance, ratios = random.Random(0), []
+    chance, rounds = random.Random(0), []
     for _ in range(ROUNDS):
         with broker_and_folder() as (broker, folder):
             publish = pour(broker, ({"value": chance.gauss(3, 1)} for _ in range(READINGS)))
             bare = asyncio.run(bare_rate(broker, publish))
-            daemon = daemon_rate(broker, folder, publish)
-        ratios.append(daemon / bare)
-        print(f"bare subscriber {bare:,.0f}/s, daemon {daemon:,.0f}/s: {daemon / bare:.2f}")
-    print(f"median ratio {statistics.median(ratios):.2f} (target: 0.5 or more)")
+            rounds.append((bare, *daemon_rates(broker, folder, publish)))
+    bare, stored, answered = map(statistics.median, zip(*rounds, strict=True))
+    print(f"bare subscriber: {bare:,.0f}/s (medians of {ROUNDS} rounds)")
+    print(f"onto the disk: {stored:,.0f}/s, {stored / bare:.2f} of that")
+    print(f"into the belief: {answered:,.0f}/s, {answered / bare:.2f} of that (target: 0.5)")
 
 
 if __name__ == "__main__":
