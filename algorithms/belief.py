@@ -146,5 +146,6 @@ class Belief:
 def _feed(rivals: Rivals, readings: Readings, elapsed: float) -> Seen:
     before = rivals.evidences()
     expected = rivals.update(readings, elapsed)
-    belief = rivals.leader.gaussian
-    return Seen(readings, elapsed, expected, before, belief and belief.mean)
+    return Seen(
+        readings, elapsed, expected, before, rivals.leader.model.name, rivals.leader.gaussian
+    )

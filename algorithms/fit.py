@@ -9,6 +9,7 @@ from scipy import special
 
 from nextshot.algorithms.arrays import Array, resample
 from nextshot.algorithms.engines.base import Engine, Forecast
+from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.noise import Noise
 from nextshot.algorithms.readings import CHANNEL, Readings
 
@@ -24,7 +25,8 @@ class Seen(NamedTuple):
     elapsed: float
     forecast: Forecast
     evidences: list[float]  # of every engine, before the update
-    position: Array | None  # the leader's mean after it, if that was tracking
+    model: str  # that led after it
+    belief: Gaussian | None  # that model's, if it was tracking
 
 
 class Tally(NamedTuple):

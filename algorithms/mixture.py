@@ -45,7 +45,7 @@ class Mixture(NamedTuple):
             part.widened(math.sqrt(1 + (len(points) + 2) / max(count, 4)))
             for part, count in zip(mixture.parts, members, strict=True)
         ]
-        flatter = mixture.shares**0.97
+        flatter = mixture.shares**0.9
         return cls(wider, flatter / flatter.sum())
 
     @property

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from nextshot.algorithms.arrays import Array, effective_share, longest_step, normalise
 from nextshot.algorithms.gaussian import Gaussian, cholesky, log_standard
@@ -129,6 +130,22 @@ def temper(belief: Gaussian, log_likelihood: LogDensity, nodes: Nodes) -> Update
         if whole.share > 0.999 or stalls > 2:
             break
     return Update(belief.nested(inner), whole.log_evidence, whole.share)
+
+
+def confine(before: Gaussian, after: Gaussian, directions: Array) -> Gaussian:
+    """`after`, changed from `before` only within the span of these columns (in whitened units).
+
+    The sampling error of each update leaks into directions that its reading never saw. Under drift
+    the updates never get weaker, so that error would build up until it looked like knowledge.
+    """
+    basis, strengths, _, _ = lapack.dgesdd(directions, full_matrices=0)
+    basis = basis[:, strengths > 1e-4 * strengths[0]]
+    inverse = basis.T.dot(lapack.dtrtri(before.factor, lower=1)[0])
+    root, identity = inverse.dot(after.factor), np.eye(len(basis))
+    covariance = identity + basis.dot(root.dot(root.T)).dot(basis.T) - basis.dot(basis.T)
+    return before.nested(
+        Gaussian(basis.dot(inverse.dot(after.mean - before.mean)), cholesky(covariance))
+    )
 
 
 def _gentle_power(log_likelihoods: Array, log_weights: Array, most: float) -> float:

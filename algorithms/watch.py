@@ -12,12 +12,13 @@ import numpy as np
 from nextshot.algorithms.arrays import Array, State
 from nextshot.algorithms.engines.base import Engine, Forecast
 from nextshot.algorithms.fit import Seen, Tally, as_if_certain, residuals
+from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.noise import BinomialNoise, Noise
 from nextshot.algorithms.readings import SETTINGS, Readings
 
 DOUBT, MISREAD, CHANGED = 3.0, 7.0, 12.0  # levels of the alarm
 _LOUDEST = 16.0
-_RECENT_ROWS, _REVIEW_EVERY = 256, 256
+_RECENT_ROWS = 256
 _HORIZON = 2000.0  # rows over which older residuals fade from the fit
 _MOVING = 5.0  # sds
 
@@ -32,19 +33,19 @@ class Watch:
         self.run = 0  # updates since the alarm left 0
         self.excess = 1.0  # see `Tally.excess`
         self.moving = False
-        self._unreviewed = 0
+        self._rows = self._reviewed = 0  # since the last restart: now, and at the last review
         self._older = Tally()  # of the rows that have left `history`
         self._older_outliers = 0
         self._older_box = np.array([[np.inf], [-np.inf]]).repeat(settings, axis=1)
 
     @property
     def review_is_due(self) -> bool:
-        return self._unreviewed >= _REVIEW_EVERY
+        return self._rows - self._reviewed >= min(32 + self._reviewed // 4, _RECENT_ROWS)
 
     def see(self, seen: Seen) -> None:
         readings, noise = seen.readings, self._noise
         self.history.append(seen)
-        self._unreviewed += len(readings)
+        self._rows += len(readings)
         mean = as_if_certain(seen.forecast, readings, noise)
         lost = noise.divergence(readings.value, mean, seen.forecast.sigma, readings.weight)
         odds = 8 / 9 * lost / self.excess
@@ -75,8 +76,8 @@ class Watch:
         """Brings `excess` and `moving` up to date, and lets the oldest readings go."""
         found = residuals(leader, self.history, self._noise)
         self.excess = self._older.plus(found.tally()).excess()
-        self.moving = self._is_moving()
-        self._unreviewed = 0
+        self.moving = self._is_moving(leader)
+        self._reviewed = self._rows
         leaving = rows = 0
         for seen in self.history[:-2]:
             if len(found.values) - rows - len(seen.readings) < _RECENT_ROWS:
@@ -95,7 +96,7 @@ class Watch:
             # The leader is still the old one. What it set aside just before the change was junk.
             self._older_outliers += round(residuals(leader, before, self._noise).tally().junk)
         self._older_box = self.box_before(len(before))
-        self.history, self._older = history, Tally()
+        self.history, self._older, self._rows, self._reviewed = history, Tally(), 0, 0
         self.alarm, self.run, self.excess, self.moving = 0.0, 0, 1.0, False
 
     def box_before(self, index: int) -> Array:
@@ -113,15 +114,16 @@ class Watch:
     def state(self) -> State:
         history = [
             [
-                np.array(seen.readings.rows).tolist(),
-                seen.elapsed,
-                list(seen.forecast),
-                seen.evidences,
-                None if seen.position is None else seen.position.tolist(),
+                np.array(readings.rows).tolist(),
+                elapsed,
+                list(expected),
+                evidences,
+                model,
+                belief and [belief.mean.tolist(), belief.factor.tolist()],
             ]
-            for seen in self.history
+            for readings, elapsed, expected, evidences, model, belief in self.history
         ]
-        figures = [self.alarm, self.run, self.excess, self.moving, self._unreviewed]
+        figures = [self.alarm, self.run, self.excess, self.moving, self._rows, self._reviewed]
         older = [list(self._older), self._older_outliers, self._older_box]
         return {"history": history, "figures": figures, "older": older}
 
@@ -132,24 +134,29 @@ class Watch:
                 elapsed,
                 Forecast(*expected),
                 evidences,
-                position and np.array(position),
+                model,
+                belief and Gaussian(*map(np.array, belief)),
             )
-            for rows, elapsed, expected, evidences, position in state["history"]
+            for rows, elapsed, expected, evidences, model, belief in state["history"]
         ]
-        self.alarm, self.run, self.excess, self.moving, self._unreviewed = state["figures"]
+        self.alarm, self.run, self.excess, self.moving, self._rows, self._reviewed = state[
+            "figures"
+        ]
         tally, self._older_outliers, self._older_box = state["older"]
         self._older = Tally(*tally)
 
-    def _is_moving(self) -> bool:
-        """A sound estimate's steps are independent, so their sum is small against their size."""
-        track: list[Array] = []
+    def _is_moving(self, leader: Engine) -> bool:
+        """Whether the estimate has gone further than its own steps or error bars make likely."""
+        track: list[Gaussian] = []
         for seen in reversed(self.history):
-            if seen.position is None or (track and seen.position.shape != track[0].shape):
+            if seen.belief is None or seen.model != leader.model.name:
                 break
-            track.append(seen.position)
+            track.append(seen.belief)
         if len(track) < _MOVING**2:
             return False
-        steps = np.diff(track, axis=0)
-        return bool(
-            (np.square(steps.sum(axis=0)) > _MOVING**2 * np.square(steps).sum(axis=0)).any()
-        )
+        steps = np.diff([belief.mean for belief in track], axis=0)
+        one_way = np.square(steps.sum(axis=0)) > _MOVING**2 * np.square(steps).sum(axis=0)
+        then = track[len(track) // 2]
+        far = np.abs(track[0].mean - then.mean) > _MOVING * math.sqrt(self.excess) * then.sds
+        far[list(leader.setup.drift.walks)] = False
+        return bool((one_way | far).any())

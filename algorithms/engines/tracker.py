@@ -38,6 +38,7 @@ class Tracker:
         self._nodes = turned_nodes(dimension, max(count, 4 * dimension), _REACH)
         self._plain = self._options.form == "weighted" and (self._options.draws or 0) <= count
         self._guards_slips = bool(setup.drift) and self._options.form == "weighted"
+        self._confines = bool(setup.drift) and dimension > 1
         # Nodes on a line are dense, so they stay accurate under a sharper reading.
         self._least_share = 0.25 if dimension == 1 else 0.6
 
@@ -55,7 +56,7 @@ class Tracker:
         expected = forecast(mean, sigma, nodes.weights)
         real = self._noise.log_likelihood(mean, sigma, readings)
         if not readings.single:
-            return self._trace(belief, readings, tick, real, expected)
+            return self._trace(belief, readings, tick, real, mean, expected)
 
         floor = self._noise.floor(readings)
         real = np.fmax(real, _IMPOSSIBLE)
@@ -67,6 +68,8 @@ class Tracker:
                 return Step(Update(belief, floor, 1.0), expected, trusted=True)
             update = self._carefully(belief, readings, tick, sharp)
         trusted = not sharp or self._is_straight(mean, expected, readings, nodes)
+        if self._confines:
+            update = self._confined(belief, update, mean - expected.mean, nodes)
         if update.log_evidence < floor + _CERTAIN:
             update = _or_junk(belief, update, floor)
         if self._guards_slips and expected.surprise(readings, self._noise) > _ODD:
@@ -106,13 +109,20 @@ class Tracker:
         )
 
     def _trace(
-        self, belief: Gaussian, readings: Readings, tick: int, real: Array, expected: Forecast
+        self,
+        belief: Gaussian,
+        readings: Readings,
+        tick: int,
+        real: Array,
+        mean: Array,
+        expected: Forecast,
     ) -> Step:
         """All rows at once if that is gentle, or else one half after the other."""
         joint = self._noise.or_junk(real, readings).sum(axis=0)
         update = filtering.reweight(belief, self.nodes(tick), joint)
         noise = self._noise.variance(expected.mean, expected.sigma, readings.weight)
         if self._plain and update.share > 0.7 and not (expected.spread > noise).any():
+            update = self._confined(belief, update, mean - expected.mean, self.nodes(tick))
             return Step(update, expected, trusted=True)
         log_evidence, share, trusted = 0.0, 1.0, True
         for half in readings.split(math.ceil(len(readings) / 2)):
@@ -121,6 +131,22 @@ class Tracker:
             log_evidence += part.update.log_evidence
             share, trusted = min(share, part.update.share), trusted and part.trusted
         return Step(Update(belief, log_evidence, share), expected, trusted)
+
+    def _confined(
+        self, belief: Gaussian, update: Update, deviations: Array, nodes: Nodes
+    ) -> Update:
+        """Where the formula is mostly linear, only its slopes and a learnt sigma are seen."""
+        deviations = np.atleast_2d(deviations)
+        weighted = deviations * nodes.weights
+        slopes = nodes.points.dot(weighted.T)
+        linear = np.square(slopes).sum(axis=0)
+        if not (self._confines and linear.sum() > 0.8 * np.vdot(weighted, deviations) > 0):
+            return update
+        slopes /= np.sqrt(linear + 1e-300)  # channels may have any units
+        if self._model.sigma_name in self._model.space.names:
+            row = belief.factor[self._model.space.names.index(self._model.sigma_name)]
+            slopes = np.column_stack([slopes, row / np.hypot.reduce(row)])
+        return update._replace(belief=filtering.confine(belief, update.belief, slopes))
 
     def _carefully(self, belief: Gaussian, reading: Readings, tick: int, sharp: bool) -> Update:
         def log_likelihood(points: Array) -> Array:
