@@ -1,0 +1,9 @@
+#!/bin/sh
+# Hash the password from the environment into the working folder, then become Mosquitto.
+set -eu
+: "${NEXTSHOT_BROKER_PASSWORD:?choose a password for the broker}"
+
+umask 077
+: > passwords
+mosquitto_passwd -b passwords nextshot "$NEXTSHOT_BROKER_PASSWORD"
+exec mosquitto -c "$(dirname "$0")/mosquitto.conf"
