@@ -21,12 +21,12 @@ from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.model import Model
 from nextshot.algorithms.readings import SETTINGS, Readings
 from nextshot.algorithms.rivals import Rivals
-from nextshot.algorithms.watch import CHANGED, MISREAD, Watch
+from nextshot.algorithms.watch import LOUDEST, MISREAD, Watch
 
 MOST_ROWS = 256  # in one update; a longer trace is taken in pieces
-# Nats by which "it changed" must beat "it is the same". Real noise wanders, so this is far more than
-# chance would need. Waiting loses nothing: a restart takes in every reading since the change.
-_DECISIVE = 40.0
+# Nats by which "it changed" must beat "it is the same". Far more is asked of a young stream, whose
+# real scatter is not known yet. Waiting loses nothing: a restart keeps the readings since the change.
+_DECISIVE, _DECISIVE_IF_YOUNG, _YOUNG_ROWS = 14.0, 40.0, 40
 _SPARE_ROWS = 5  # more than the unknowns, so that fresh hypotheses cannot fit anything at all
 
 
@@ -49,7 +49,12 @@ class Belief:
         for piece in readings.split(MOST_ROWS):
             self.watch.see(_feed(self.rivals, piece, elapsed))
             self._rows, elapsed = self._rows + len(piece), 0.0
-            if self.watch.alarm >= MISREAD and self._rows >= self._next_inquiry:
+            suspicion = max(self.watch.alarm.level, self.watch.unease.level)
+            if (
+                suspicion >= MISREAD
+                and self._rows >= self._next_inquiry
+                and suspicion >= self._bar()
+            ):
                 self._inquire()
             elif self.watch.review_is_due:
                 self._review()
@@ -77,16 +82,21 @@ class Belief:
         self.rivals.load(state["rivals"])
         self.watch.load(state["watch"])
 
+    def _bar(self) -> float:
+        """The suspicion that calls for an inquiry. A longer stream has more flukes, so it rises."""
+        return min(max(MISREAD, math.log(self.watch.rows) + 1), LOUDEST - 1)
+
     def _inquire(self) -> None:
-        history, run = self.watch.history, self.watch.run
-        self._next_inquiry = self._rows + int(np.clip(0.25 * run, 2, MOST_ROWS))
+        watch = self.watch
+        runs = [each.run for each in (watch.alarm, watch.unease) if each.level >= MISREAD]
+        self._next_inquiry = self._rows + int(np.clip(0.25 * min(runs), 2, MOST_ROWS))
         if self._rows >= self._next_rethink:
-            self._next_rethink = self._rows + max(8, min(2 * run, 16 * MOST_ROWS))
+            self._next_rethink = self._rows + max(8, min(2 * max(runs), 16 * MOST_ROWS))
             self.rivals.reconsider()
-        # The run may have begun with a reading from before the change, so try its later half too.
-        first = max(len(history) - run, 0)
-        starts = [first, (first + len(history)) // 2]
-        if not (self.watch.alarm >= CHANGED and self._restart_if_changed(starts)):
+        # A run may have begun with a reading from before the change, so try its later half too.
+        lengths = [min(run, len(watch.history)) for run in runs]
+        starts = [len(watch.history) - length for length in (*lengths, (max(lengths) + 1) // 2)]
+        if not self._restart_if_changed(starts):
             self._review()
 
     def _review(self) -> None:
@@ -109,7 +119,11 @@ class Belief:
                 tally.junk_share <= 0.1 + (self._config.outliers or 0)
                 and tally.excess(0.01) <= 1.5 * self.watch.excess
             )
-            if fits and gain > _DECISIVE * max(self.watch.excess, tally.fit):
+            earlier = self.watch.rows - sum(len(seen.readings) for seen in fresh_history)
+            needed = (
+                _DECISIVE - MISREAD + self._bar() if earlier >= _YOUNG_ROWS else _DECISIVE_IF_YOUNG
+            )
+            if fits and gain > needed * max(self.watch.excess, tally.fit):
                 self.watch.begin_again(self.rivals.leader, fresh_history)
                 self.log_past += max(history[start].evidences)
                 self.rivals, self.restarts = fresh, self.restarts + 1

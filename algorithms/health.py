@@ -12,7 +12,7 @@ from nextshot.algorithms.fit import Tally
 from nextshot.algorithms.messages import Caution, Health
 from nextshot.algorithms.model import Model
 from nextshot.algorithms.shape import count_modes
-from nextshot.algorithms.watch import MISREAD
+from nextshot.algorithms.watch import DOUBT, MISREAD
 
 _EDGE = 0.08  # of a prior's range
 
@@ -38,7 +38,7 @@ def report(belief: Belief, sample: Sample, tally: Tally, outliers: int) -> Healt
 
 
 def _about_the_fit(belief: Belief, tally: Tally) -> Iterator[Caution]:
-    if belief.watch.alarm >= MISREAD:
+    if max(belief.watch.alarm.level, belief.watch.unease.level - DOUBT) >= MISREAD:
         message = "Recent readings contradict the estimate: the system may have changed."
         yield Caution(code="lock_lost", message=message)
     if belief.rivals.leader.effective_share == 0:

@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nextshot.algorithms.arrays import Array, resample
 from nextshot.algorithms.clusters import find_clusters
 from nextshot.algorithms.gaussian import Gaussian
 
 _SURVIVORS = 2000
+_MOST_DISTINCT = 600  # more would let the clusters follow the population's chance clumps
 _ROUNDS = 4
 
 
@@ -26,11 +28,14 @@ class Mixture(NamedTuple):
         """Errs on the side of doubt, as the sampling noise of one fit after another adds up."""
         counts = np.bincount(resample(weights, _SURVIVORS, 0.5), minlength=weights.size)
         points, weights = points[:, counts > 0], counts[counts > 0] / _SURVIVORS
-        clusters = find_clusters(points.T, weights)
+        few = slice(None, None, math.ceil(weights.size / _MOST_DISTINCT))
+        clusters = find_clusters(points[:, few].T, weights[few])
         parts = [Gaussian(cluster.mean, cluster.root) for cluster in clusters]
-        mixture = cls(parts, np.array([weights[cluster.members].sum() for cluster in clusters]))
+        mixture = cls(
+            parts, np.array([weights[few][cluster.members].sum() for cluster in clusters])
+        )
         # Clusters have hard borders, which leave dents in the density; these rounds of EM fill them.
-        for _ in range(_ROUNDS if len(parts) > 1 else 0):
+        for _ in range(_ROUNDS):
             log_parts = mixture._log_parts(points)
             claims = np.exp(log_parts - log_parts.max(axis=0))
             claims *= weights / claims.sum(axis=0)
@@ -45,7 +50,9 @@ class Mixture(NamedTuple):
             part.widened(math.sqrt(1 + (len(points) + 2) / max(count, 4)))
             for part, count in zip(mixture.parts, members, strict=True)
         ]
-        flatter = mixture.shares**0.9
+        # Separate modes are nudged towards equal weights, so that noise alone cannot kill one.
+        modes = _modes(wider)
+        flatter = mixture.shares * np.bincount(modes, mixture.shares)[modes] ** -0.1
         return cls(wider, flatter / flatter.sum())
 
     @property
@@ -68,3 +75,13 @@ class Mixture(NamedTuple):
     def _log_parts(self, points: Array) -> Array:
         densities = np.array([part.log_density(points) for part in self.parts])
         return np.asarray(densities + np.log(self.shares)[:, None])
+
+
+def _modes(parts: list[Gaussian]) -> NDArray[np.intp]:
+    """A label for each part, shared by those that touch, directly or through others."""
+    means = np.array([part.mean for part in parts]).T
+    near = np.array([np.square(part.whiten(means)).sum(axis=0) < 36 for part in parts])
+    labels = np.arange(len(parts))
+    for _ in parts:
+        labels = np.where(near | near.T, labels, len(parts)).min(axis=1)
+    return labels

@@ -1,11 +1,13 @@
 """Watches the readings for signs that the belief has stopped describing the system.
 
-`alarm` is a cumulative sum of log odds, for "the noise is three times wider than forecast" against
-"it is as forecast". It rests at 0, and one reading can add little to it, so junk raises it only
-briefly. A shift too small for that shows instead as an estimate that keeps moving one way.
+`alarm` sums the log odds of "the noise is three times wider than forecast" against "it is as
+forecast", and answers within a few readings. `unease` does so for 1.4 times wider: it is slower, and
+sees a change that the model half absorbs. Both rest at 0, and one reading can add little to them, so
+junk raises them only briefly. A shift too small for either shows as an estimate that keeps moving.
 """
 
 import math
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -16,11 +18,23 @@ from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.noise import BinomialNoise, Noise
 from nextshot.algorithms.readings import SETTINGS, Readings
 
-DOUBT, MISREAD, CHANGED = 3.0, 7.0, 12.0  # levels of the alarm
-_LOUDEST = 16.0
+DOUBT, MISREAD = 3.0, 7.0  # levels of the alarm and of unease
+LOUDEST = 16.0
 _RECENT_ROWS = 256
 _HORIZON = 2000.0  # rows over which older residuals fade from the fit
 _MOVING = 5.0  # sds
+
+
+@dataclass
+class Suspicion:
+    """A cumulative sum of log odds that is held at 0 or above (Page's CUSUM)."""
+
+    level: float = 0.0
+    run: int = 0  # updates since the level left 0
+
+    def add(self, log_odds: float) -> None:
+        self.level = min(max(self.level + log_odds, 0.0), LOUDEST)
+        self.run = self.run + 1 if self.level else 0
 
 
 class Watch:
@@ -29,41 +43,36 @@ class Watch:
         self._most_added = DOUBT - 0.1 if noise.config.outliers else 4.0
         self._binomial = isinstance(noise, BinomialNoise)
         self.history: list[Seen] = []
-        self.alarm = 0.0
-        self.run = 0  # updates since the alarm left 0
+        self.alarm, self.unease = Suspicion(), Suspicion()
         self.excess = 1.0  # see `Tally.excess`
         self.moving = False
-        self._rows = self._reviewed = 0  # since the last restart: now, and at the last review
+        self.rows = self._reviewed = 0  # since the last restart: now, and at the last review
         self._older = Tally()  # of the rows that have left `history`
         self._older_outliers = 0
         self._older_box = np.array([[np.inf], [-np.inf]]).repeat(settings, axis=1)
 
     @property
     def review_is_due(self) -> bool:
-        return self._rows - self._reviewed >= min(32 + self._reviewed // 4, _RECENT_ROWS)
+        return self.rows - self._reviewed >= min(32 + self._reviewed // 4, _RECENT_ROWS)
 
     def see(self, seen: Seen) -> None:
         readings, noise = seen.readings, self._noise
         self.history.append(seen)
-        self._rows += len(readings)
+        self.rows += len(readings)
         mean = as_if_certain(seen.forecast, readings, noise)
         lost = noise.divergence(readings.value, mean, seen.forecast.sigma, readings.weight)
-        odds = 8 / 9 * lost / self.excess
-        # The wider forecast is lower by a factor of 3, or by less if there are few outcomes.
+        lost, most = lost / self.excess, self._most_added
+        # A wider forecast is lower at its peak: by as many times, or less if there are few outcomes.
         if readings.single:
-            lower = (
-                min(math.log(3), 0.9 * math.log1p(readings.weight))
-                if self._binomial
-                else math.log(3)
-            )
-            added = min(self._most_added, float(odds) - lower)
+            outcomes = readings.weight + 1 if self._binomial else math.inf
+            self.alarm.add(min(most, 8 / 9 * lost - min(math.log(3), 0.9 * math.log(outcomes))))
+            self.unease.add(min(most / 2, lost / 2 - math.log(2) / 2))
         else:
             lower = np.minimum(
                 math.log(3), 0.9 * np.log1p(readings.weight) if self._binomial else 2
             )
-            added = float(np.fmin(odds - lower, self._most_added).sum())
-        self.alarm = min(max(self.alarm + added, 0.0), _LOUDEST)
-        self.run = self.run + 1 if self.alarm else 0
+            self.alarm.add(float(np.fmin(most, 8 / 9 * lost - lower).sum()))
+            self.unease.add(float(np.fmin(most / 2, lost / 2 - math.log(2) / 2).sum()))
 
     def assess(self, leader: Engine) -> tuple[Tally, int]:
         """How well the leader fits, and how many readings have been set aside in all."""
@@ -77,7 +86,7 @@ class Watch:
         found = residuals(leader, self.history, self._noise)
         self.excess = self._older.plus(found.tally()).excess()
         self.moving = self._is_moving(leader)
-        self._reviewed = self._rows
+        self._reviewed = self.rows
         leaving = rows = 0
         for seen in self.history[:-2]:
             if len(found.values) - rows - len(seen.readings) < _RECENT_ROWS:
@@ -96,8 +105,9 @@ class Watch:
             # The leader is still the old one. What it set aside just before the change was junk.
             self._older_outliers += round(residuals(leader, before, self._noise).tally().junk)
         self._older_box = self.box_before(len(before))
-        self.history, self._older, self._rows, self._reviewed = history, Tally(), 0, 0
-        self.alarm, self.run, self.excess, self.moving = 0.0, 0, 1.0, False
+        kept = sum(len(seen.readings) for seen in history)
+        self.history, self._older, self.rows, self._reviewed = history, Tally(), kept, kept
+        self.alarm, self.unease, self.excess, self.moving = Suspicion(), Suspicion(), 1.0, False
 
     def box_before(self, index: int) -> Array:
         """The lowest and highest value of each setting, in all updates before `history[index]`."""
@@ -123,9 +133,14 @@ class Watch:
             ]
             for readings, elapsed, expected, evidences, model, belief in self.history
         ]
-        figures = [self.alarm, self.run, self.excess, self.moving, self._rows, self._reviewed]
+        figures = [self.excess, self.moving, self.rows, self._reviewed]
         older = [list(self._older), self._older_outliers, self._older_box]
-        return {"history": history, "figures": figures, "older": older}
+        return {
+            "history": history,
+            "figures": figures,
+            "older": older,
+            "suspicions": [astuple(self.alarm), astuple(self.unease)],
+        }
 
     def load(self, state: State) -> None:
         self.history = [
@@ -139,9 +154,8 @@ class Watch:
             )
             for rows, elapsed, expected, evidences, model, belief in state["history"]
         ]
-        self.alarm, self.run, self.excess, self.moving, self._rows, self._reviewed = state[
-            "figures"
-        ]
+        self.excess, self.moving, self.rows, self._reviewed = state["figures"]
+        self.alarm, self.unease = (Suspicion(*each) for each in state["suspicions"])
         tally, self._older_outliers, self._older_box = state["older"]
         self._older = Tally(*tally)
 

@@ -22,7 +22,7 @@ from nextshot.algorithms.watch import DOUBT, MISREAD
 Columns = dict[str, Array]
 Score = Callable[[Columns, int], Array]
 
-_CHECK_EVERY = 16
+_CHECK_EVERY, _CHECK_EVERY_IF_UNEASY = 16, 2
 _THRIFT = 1.0
 _IN_DOUBT = 1e-4  # the probability down to which a model has a say in the designs
 _MOST_CONTENDERS = 4
@@ -45,7 +45,7 @@ class Optimiser:
         self, belief: Belief, parents: Array, weight: float, count: int, seed: int
     ) -> list[dict[str, float]]:
         """`parents` are the recent settings, and `weight` that of a coming row (see `Readings`)."""
-        turn, alarm = count + seed % 1_000_003, belief.watch.alarm
+        turn, alarm = count + seed % 1_000_003, belief.watch.alarm.level
         contenders, shares = self._contenders(belief, turn)
 
         def worth(settings: Columns, size: int) -> Array:
@@ -53,7 +53,8 @@ class Optimiser:
             return _worth(contenders, shares, outlooks)
 
         score: Score = worth
-        routine = -count % _CHECK_EVERY < self._batch
+        period = _CHECK_EVERY if belief.watch.unease.level < DOUBT + 1 else _CHECK_EVERY_IF_UNEASY
+        routine = -count % period < self._batch
         if alarm >= MISREAD or ((routine or alarm >= DOUBT) and not contenders[0].exploring):
             score = _check(contenders[0], weight, turn, calm=alarm < DOUBT)
         unsettled = count < 2 * PARENTS or any(each.exploring for each in contenders)

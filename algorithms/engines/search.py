@@ -185,6 +185,8 @@ class Search(Engine):
         if was_full and memory.crowded:
             if self.doubted and not memory.anchor:
                 self.reconsider()
+            rng = self.setup.rng(self.tick, _UPKEEP, 3)
+            self.cloud = self.solver.refresh(self._cloud, rng, effort=2)  # clumps would be fitted
             memory.fold(Mixture.fit(*self.sample()), self.log_evidence)
             self.restart()
 
