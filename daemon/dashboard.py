@@ -8,7 +8,7 @@ from typing import Any
 from aiohttp import web
 
 from nextshot.adapters.dashboard.page import encode, json_response, page_routes
-from nextshot.adapters.quantities import format_quantity
+from nextshot.adapters.dashboard.timeline import spell
 from nextshot.adapters.report import quantities
 from nextshot.algorithms.validation import quote
 from nextshot.daemon.fit_watch import FitWatch, Pace
@@ -111,6 +111,8 @@ def _state(stream: Stream) -> tuple[str, str]:
         return "waiting", "No measurements yet: the values shown are the prior."
     if estimate.health.state == "searching":
         return "searching", "Searching: the belief has not yet settled into one simple peak."
+    if estimate.health.warnings:
+        return "tracking", "Tracking, but there is reason to doubt the estimate."
     return "tracking", "Tracking: the belief has one peak, which each measurement refines."
 
 
@@ -120,5 +122,5 @@ def _headline(stream: Stream) -> str | None:
         return None
     found = list(quantities(estimate, stream.config, estimate.best_model))
     for name, summary, unit in [each for each in found if each[0] in stream.config.target] or found:
-        return f"{name} = {format_quantity(summary.mean, summary.sd, unit)}"
+        return f"{name} = {spell(summary, unit)}"
     return None

@@ -1,17 +1,19 @@
 """Keeps each viewed stream's fitted curve fresh, within a small share of the daemon's time."""
 
 import asyncio
+import math
 import time
 from typing import Any
 
-from nextshot.adapters.dashboard.recent import Recent, readings_within
+from nextshot.adapters.dashboard.recent import Recent
 from nextshot.adapters.recordings.columns import drifts
 from nextshot.daemon.stream import Stream
 
 _REST_PER_WORK = 30  # so that curves take about 3% of the time
 _LONGEST_SHARED_REST = 2.0  # one slow model must not freeze the other streams' curves
 _PREDICT_SECONDS = 0.05  # the longest that a design should have to wait for a curve
-_FEWEST_READINGS, _MOST_READINGS = 2, 300
+_FEWEST_READINGS, _MOST_READINGS = 8, 300
+_GRID_PER_READING = 2
 _MOST_DRIFTING_READINGS = 80  # the belief of now says little of older ones
 
 
@@ -38,7 +40,8 @@ class FitWatch:
         self._stream, self._shared, self._own = stream, shared, Pace()
         self._drifts = drifts(stream.config)
         self._most = _MOST_DRIFTING_READINGS if self._drifts else _MOST_READINGS
-        self._readings = _FEWEST_READINGS  # until the model has shown how quick it is
+        self._affordable = _FEWEST_READINGS  # until the model has shown how quick it is
+        self._quickest = math.inf
         self._entries = self._most
         self._task: asyncio.Task[None] | None = None
         self._made_at = (-1, -1)  # the timeline's run, and the count
@@ -61,18 +64,20 @@ class FitWatch:
         self._shared.rest(_PREDICT_SECONDS)  # or all the waiting streams would start at once
         stream, estimate = self._stream, self._stream.estimate
         assert estimate
-        made_at = (stream.timeline.run, estimate.count)
+        run, started = stream.timeline.run, time.perf_counter()
         result: dict[str, Any] | None
         try:
-            result, seconds = await self._compute(estimate.best_model)
+            result, seconds, final = await self._compute(estimate.best_model)
         except Exception as error:  # the disk, or whatever a user's model raises
-            result, seconds = {"error": str(error)[:300] or repr(error)}, _PREDICT_SECONDS
-        self._result, self._made_at = result and {"count": estimate.count, **result}, made_at
+            result, final = {"error": str(error)[:300] or repr(error)}, False
+            seconds = min(_PREDICT_SECONDS + time.perf_counter() - started, 1.0)
+        self._result = result and {"count": estimate.count, **result}
+        self._made_at = (run, estimate.count if final else -1)
         self._own.rest(_REST_PER_WORK * seconds)
         self._shared.rest(min(_REST_PER_WORK * seconds, _LONGEST_SHARED_REST))
 
-    async def _compute(self, model: str) -> tuple[dict[str, Any] | None, float]:
-        """The result, and the seconds of work in it."""
+    async def _compute(self, model: str) -> tuple[dict[str, Any] | None, float, bool]:
+        """The result, the seconds of work in it, and whether another try would show no more."""
         stream, started = self._stream, time.perf_counter()
         settings = stream.config.settings.keys()
         # The journal may hold measurements from before the config was changed.
@@ -81,22 +86,29 @@ class FitWatch:
             for entry in await stream.recent(self._entries)
             if entry.measurement and entry.measurement.settings.keys() == settings
         ]
-        seconds = time.perf_counter() - started
+        seconds, self._entries = time.perf_counter() - started, self._most
         if not measurements:
-            self._entries = self._most
-            return None, seconds
+            return None, seconds, True
         while True:
-            recent = Recent(stream.config, measurements, self._readings)
+            limit, grid = min(self._affordable, self._most), _GRID_PER_READING * self._affordable
+            recent = Recent(stream.config, measurements, limit, grid)
             curves = await stream.predict(recent.wanted, model)
             seconds += stream.predict_seconds
-            rate = recent.predictions / max(stream.predict_seconds, 1e-6)
-            affordable = readings_within(rate * _PREDICT_SECONDS) if settings else self._most
-            shown = self._readings
-            self._readings = max(shown, min(affordable, self._most))
-            if self._readings < 1.2 * shown:
+            grown = self._adapt(stream.predict_seconds, recent.limited)
+            if not grown or stream.predict_seconds > _PREDICT_SECONDS:
                 break
         # Traces are slow to read, and a few of them fill the chart.
-        self._entries = min(2 * recent.measurements_used + 8, self._most)
-        if recent.measurements_used == len(measurements):
-            self._entries = self._most
-        return {"model": model, "drifts": self._drifts, **recent.describe(curves)}, seconds
+        if recent.measurements_used < len(measurements):
+            self._entries = min(2 * recent.measurements_used + 8, self._most)
+        result = {"model": model, "drifts": self._drifts, **recent.describe(curves)}
+        return result, seconds, not grown
+
+    def _adapt(self, seconds: float, limited: bool) -> bool:
+        """Suits the number of points to how long a prediction took. Returns whether it rose."""
+        self._quickest, before = min(self._quickest, seconds), self._affordable
+        # For a model that is slow however few the points are, more of them cost little.
+        spare = max(_PREDICT_SECONDS, 2 * self._quickest) / max(seconds, 1e-6)
+        if spare < 0.5 or (spare > 1.2 and limited):
+            wanted = math.ceil(before * min(spare, 8))
+            self._affordable = min(max(wanted, _FEWEST_READINGS), _MOST_READINGS)
+        return self._affordable > before

@@ -12,17 +12,18 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
 from nextshot.algorithms.summary import Curve
 
-_GRID_PER_READING = 2
 _QUANTITY = {"binomial": "share of shots", "gaussian": "value", "poisson": "counts"}
 
 
 class Recent:
     """At most `limit` readings of `measurements`, which are oldest first and not empty.
 
-    `wanted` is the settings to predict at: those of each reading, then a grid if one setting varies.
+    `wanted` is where to predict: at each reading, then at `grid` points if one setting varies.
     """
 
-    def __init__(self, config: StreamConfig, measurements: Sequence[Measurement], limit: int):
+    def __init__(
+        self, config: StreamConfig, measurements: Sequence[Measurement], limit: int, grid: int
+    ) -> None:
         self._config = config
         self._picks: list[tuple[Measurement, int]] = []
         self._ago: list[int] = []
@@ -42,31 +43,36 @@ class Recent:
         if len(self._varied) == 1:
             values = self._settings[self._varied[0]]
             space = np.geomspace if self._is_log(self._varied[0]) else np.linspace
-            self._grid = space(values.min(), values.max(), _GRID_PER_READING * limit)
+            self._grid = space(values.min(), values.max(), grid)
         self.wanted: dict[str, list[float]] = {
             name: values.tolist()
             + (self._grid.tolist() if name in self._varied else [values[0]] * len(self._grid))
             for name, values in self._settings.items()
         }
         self.measurements_used = self._ago[0] + 1
-        self.predictions = len(self._picks) + len(self._grid) if config.settings else 1
+        # Whether a higher `limit` or `grid` would mean more to predict.
+        self.limited = bool(len(self._grid)) or sum(map(_length, measurements)) > len(self._picks)
 
     def describe(self, curves: Mapping[str, Curve]) -> dict[str, Any]:
         """`curves` is the prediction at `wanted`."""
-        settings = {
-            name: {
-                "values": values.tolist(),
-                "log": self._is_log(name),
-                "axis": choose_axis(values, self._config.settings[name].unit),
-            }
-            for name, values in self._settings.items()
-        }
         return {
             "ago": self._ago,
-            "settings": settings,
+            "settings": {name: self._setting(name) for name in self._settings},
             "varied": self._varied,
             "quantity": _QUANTITY[self._config.noise],
             "channels": {name: self._channel(name, curve) for name, curve in curves.items()},
+        }
+
+    def _setting(self, name: str) -> dict[str, Any]:
+        setting, values = self._config.settings[name], self._settings[name]
+        whole = choose_axis(np.array(setting.bounds), setting.unit)
+        return {
+            "values": values.tolist(),
+            "axis": {
+                **choose_axis(values, setting.unit),
+                "log": self._is_log(name),
+                "whole": {**whole, "frame": setting.bounds},
+            },
         }
 
     def _is_log(self, name: str) -> bool:
@@ -75,6 +81,8 @@ class Recent:
     def _channel(self, name: str, curve: Curve) -> dict[str, Any]:
         config, size = self._config, len(self._picks)
         band = np.broadcast_to(np.array(curve[:3]), (3, size + len(self._grid)))
+        if config.noise == "binomial":  # a formula may leave 0 to 1 over part of the belief
+            band = band.clip(0, 1)
         mean = band[0, :size]
         values = self._column(name, "value", math.nan)
         if config.noise == "gaussian":
@@ -86,13 +94,12 @@ class Recent:
             variance = mean
         with np.errstate(all="ignore"):
             residuals = (values - mean) / np.sqrt(np.where(variance > 0, variance, np.nan))
+        along = {"x": self._grid.tolist(), **_named(band[:, size:])}
         return {
             "values": values.tolist(),
             "residuals": residuals.tolist(),
             "fit": _named(band[:, :size]),
-            "curve": {"x": self._grid.tolist(), **_named(band[:, size:])}
-            if len(self._grid)
-            else None,
+            "curve": along if len(self._grid) else None,
             "axis": choose_axis(values, ""),
         }
 
@@ -103,11 +110,6 @@ class Recent:
             given = given.get(channel) if isinstance(given, dict) else given
             column.append(default if given is None else _at(given, index))
         return np.array(column, dtype=np.float64)
-
-
-def readings_within(predictions: float) -> int:
-    """How many readings can be shown for that many predictions."""
-    return int(predictions / (1 + _GRID_PER_READING))
 
 
 def _named(band: Array) -> dict[str, list[float]]:

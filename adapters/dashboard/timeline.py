@@ -12,10 +12,11 @@ from nextshot.adapters.quantities import format_alike, format_quantity
 from nextshot.adapters.report import quantities
 from nextshot.algorithms.arrays import Array
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.messages import Estimate
+from nextshot.algorithms.messages import Estimate, Summary
 
 _MAX_POINTS = 384
 _WORTH_SHOWING = 0.05  # a rival at least this probable has its parameters listed too
+_FAR_SMALLER = 1e-6
 
 Key = tuple[str, str]  # a model, and one of its quantities
 
@@ -75,7 +76,7 @@ class Timeline:
             for name, summary, unit in quantities(estimate, self._config, model):
                 like = (summary.mean, summary.sd, unit)
                 entry: dict[str, Any] = {"model": model, "name": name, "unit": unit}
-                entry["text"] = format_quantity(*like)
+                entry["text"] = spell(summary, unit)
                 entry["interval"] = format_alike([summary.low, summary.high], *like)
                 if model == estimate.best_model:
                     first = 3 * self._keys[model, name]
@@ -104,6 +105,14 @@ class Timeline:
                 bands[first : first + 3] = array("d", (summary.mean, summary.low, summary.high))
         chances = array("d", (estimate.models[model].probability for model in self._config.models))
         return _Point(estimate.count, time, chances, bands)
+
+
+def spell(summary: Summary, unit: str) -> str:
+    """A tiny sd gets its own prefix, as nobody can count its zeros from across a room."""
+    mean, sd = summary.mean, summary.sd
+    if 0 < sd < _FAR_SMALLER * abs(mean):
+        return f"{format_alike([mean], mean, sd, unit)} ± {format_alike([sd], sd, sd, unit)}"
+    return format_quantity(mean, sd, unit)
 
 
 def _band(counts: Array, band: Array, unit: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ export const onAxis = (values, axis) =>
   values.map((value) => (value === null ? null : (value - axis.offset) / axis.factor));
 
 export const line = (x, y, color = colour("fit")) =>
-  ({ x, y, mode: x.length > 1 ? "lines" : "markers", line: { color, width: 2 }, marker: { color } });
+  ({ x, y, mode: x.length > 1 ? "lines" : "markers", line: { color, width: 2, simplify: false }, marker: { color } });
 
 export const dots = (x, y, marker = {}) =>
   ({ x, y, mode: "markers", marker: { color: colour("data"), size: x.length > 150 ? 5 : 6, opacity: 0.75, ...marker } });
@@ -24,7 +24,7 @@ export function band(x, { mean, low, high }, axis) {
     const error_y = { array, arrayminus, color: colour("fit"), width: 6 };
     return [{ ...line([x[0]], [middle[0]]), error_y }];
   }
-  const edge = { x, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
+  const edge = { x, mode: "lines", line: { width: 0, simplify: false }, hoverinfo: "skip" };
   const shaded = { fill: "tonexty", fillcolor: colour("band") };
   return [{ ...edge, y: bottom }, { ...edge, y: top, ...shaded }, line(x, middle)];
 }
@@ -53,7 +53,7 @@ export function chart(parent, className = "") {
     if (!wanted || !window.Plotly || !plot.clientWidth) return;
     const size = 0.85 * parseFloat(root.fontSize);
     const axis = (name, own) => ({
-      gridcolor: colour("line"), zeroline: false, exponentformat: "e", nticks: 6, ticklabelstandoff: 4,
+      gridcolor: colour("line"), zeroline: false, exponentformat: "none", nticks: 6, ticklabelstandoff: 4,
       ...own, ...(zoomed && { range: [...plot.layout[name].range] }),
     });
     const layout = {

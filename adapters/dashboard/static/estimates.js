@@ -4,7 +4,6 @@ import { around, band, chart, counting, line, onAxis } from "./chart.js";
 import { add, byId, sync, write } from "./dom.js";
 
 const MODEL_COLOURS = ["#2f7fe0", "#e07b1a", "#1fa187", "#c45ab3", "#8a8f2a", "#d6504a", "#7b6fe0", "#8a94a6"];
-const LONG_VALUE = 24;
 
 export function showQuantities({ name, quantities, history, estimate }) {
   const best = quantities.filter((each) => each.model === estimate.best_model);
@@ -17,7 +16,7 @@ export function showQuantities({ name, quantities, history, estimate }) {
       const { axis } = quantity;
       write(title, quantity.name);
       write(value, quantity.text);
-      value.classList.toggle("long", quantity.text.length > LONG_VALUE);
+      value.style.setProperty("--letters", quantity.text.length);
       write(interval, `95%: ${quantity.interval}`);
       draw({
         traces: band(counts, quantity, axis),

@@ -6,10 +6,10 @@ import { add, byId, counted, sync, write } from "./dom.js";
 const labelled = (name, axis) => (axis.unit ? `${name} (${axis.unit})` : name);
 const pick = (values, order) => order.map((index) => values[index]);
 
-function settingScale(name, { values, axis, log }, more = []) {
+function settingScale(name, values, axis, log) {
   const x = onAxis(values, axis);
   const isLog = log && !axis.offset;
-  const range = around([...x, ...onAxis(more, axis)], 0.03, isLog);
+  const range = around([...x, ...onAxis(axis.frame ?? [], axis)], 0.035, isLog);
   const decades = isLog && range && range[1] - range[0] > 1.5 ? { dtick: 1 } : {};
   return { x, label: labelled(name, axis), layout: { type: isLog ? "log" : "linear", range, ...decades } };
 }
@@ -17,9 +17,9 @@ function settingScale(name, { values, axis, log }, more = []) {
 /** Against the setting that varies; in order if none does, and against the fit if several do. */
 function horizontal(recent, channel) {
   if (channel.curve) {
-    const setting = recent.settings[recent.varied[0]];
-    const curve = band(onAxis(channel.curve.x, setting.axis), channel.curve, channel.axis);
-    return { ...settingScale(recent.varied[0], setting), curve };
+    const { values, axis } = recent.settings[recent.varied[0]];
+    const curve = band(onAxis(channel.curve.x, axis), channel.curve, channel.axis);
+    return { ...settingScale(recent.varied[0], values, axis, axis.log), curve };
   }
   const inOrder = recent.varied.length === 0;
   const { mean, low, high } = channel.fit;
@@ -34,7 +34,7 @@ function horizontal(recent, channel) {
   };
 }
 
-function residualFigure({ x, layout, label }, residuals) {
+function residualFigure({ x, layout, label }, residuals, marker) {
   // One junk reading would flatten all the others, so it becomes an arrow at the edge.
   const sizes = residuals.filter((each) => each !== null).map(Math.abs).sort((a, b) => a - b);
   const edge = 4.5 * Math.max(1, sizes[sizes.length >> 1] ?? 1);
@@ -43,7 +43,7 @@ function residualFigure({ x, layout, label }, residuals) {
   const strip = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: -2, y1: 2, layer: "below" };
   return {
     traces: [
-      dots(x, where((each) => Math.abs(each) <= edge)),
+      dots(x, where((each) => Math.abs(each) <= edge), marker),
       dots(x, where((each) => each > edge, edge), arrow("triangle-up")),
       dots(x, where((each) => each < -edge, -edge), arrow("triangle-down")),
     ],
@@ -79,16 +79,19 @@ export function showFits({ name, recent }) {
     const [drawFit, drawResiduals] = [chart(card), chart(card, "residuals")];
     return ([label, channel, recent]) => {
       const scale = horizontal(recent, channel);
-      const drift = recent.drifts ? " The system drifts, so older readings may lie off it." : "";
+      const drift = recent.drifts ? " The system drifts, so older (paler) readings may lie off it." : "";
+      const last = recent.ago[0] ? counted(recent.ago[0] + 1, "measurement") : "measurement";
+      const fading = recent.ago.map((ago) => 0.9 - (0.7 * ago) / (recent.ago[0] + 1));
+      const marker = recent.drifts ? { opacity: fading } : {};
       write(title, label === "value" ? "Recent data and fit" : `Recent data and fit: ${label}`);
-      write(note, `The last ${counted(recent.ago[0] + 1, "measurement")}, and the present fit with its 95% band.${drift}`);
+      write(note, `The last ${last}, and the present fit with its 95% band.${drift}`);
       drawFit({
-        traces: [...scale.curve, dots(scale.x, onAxis(channel.values, channel.axis))],
+        traces: [...scale.curve, dots(scale.x, onAxis(channel.values, channel.axis), marker)],
         x: scale.layout,
         y: { range: readingFrame(channel) },
         up: labelled(recent.quantity, channel.axis),
       });
-      drawResiduals(residualFigure(scale, channel.residuals));
+      drawResiduals(residualFigure(scale, channel.residuals, marker));
     };
   });
 }
@@ -97,10 +100,11 @@ function designFigures({ recent, design }) {
   const next = design && !design.stop ? design.settings : null;
   const marker = { symbol: "diamond", color: colour("next"), size: 12, opacity: 1 };
   const when = recent.ago.map((ago) => -ago);
-  const scales = Object.entries(recent.settings).map(([name, setting]) => {
-    const coming = next ? [next[name]] : [];
-    return { name, next: onAxis(coming, setting.axis), ...settingScale(name, setting, coming) };
-  });
+  const scales = Object.entries(recent.settings).map(([name, { values, axis }]) => ({
+    name,
+    next: onAxis(next ? [next[name]] : [], axis.whole),
+    ...settingScale(name, values, axis.whole, axis.log),
+  }));
   const order = { x: when, next: [1], layout: counting([...when, 1]), label: "measurements before the newest" };
   const pairs = scales.map((scale) => [order, scale]);
   if (scales.length === 2) pairs.splice(0, 2, scales);
@@ -110,7 +114,7 @@ function designFigures({ recent, design }) {
     y: up.layout,
     up: up.label,
     across: across.label,
-    note: next ? "The settings that were measured. The diamond is next." : "The settings that were measured.",
+    note: next ? "Recent settings. The diamond is next." : "Recent settings.",
   }]);
 }
 

@@ -1,0 +1,152 @@
+"""The page in headless Chromium, during a live loop through a real broker."""
+
+import os
+import shutil
+
+import pytest
+
+from nextshot.adapters.instrument import Instrument
+from nextshot.algorithms.messages import Caution
+from nextshot.algorithms.simulation import SimulatedSystem
+from support.brokers import Mosquitto
+from support.daemons import Daemon
+from support.peers import LEVEL, Peer
+from support.services import serving
+from support.waiting import PATIENCE, wait_for
+
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+UNIT, MODEL = "<img src=x onerror=alert(1)>", "<b>bold</b>&amp;"
+WARNING = "<script>alert(2)</script><i>slanted</i>"
+MARKED_UP = f"""
+[streams.line]
+noise = "gaussian"
+sigma = 0.1
+seed = 1
+settings.x = {{ min = 0, max = 1, unit = "{UNIT}" }}
+[streams.line.models."{MODEL}"]
+formula = "a*x + b"
+parameters = {{ a = {{ normal = [2, 1], unit = "{UNIT}" }}, b = {{ normal = [0, 1] }} }}
+[streams.line.models.flat]
+formula = "b"
+parameters.b = {{ normal = [0, 1] }}
+"""
+UNUSUAL = """
+[streams."größe"]
+noise = "gaussian"
+sigma = 1e-6
+models.m = { formula = "f", parameters.f = { normal = [1e7, 1e-4], unit = "Hz" } }
+[streams.map]
+noise = "poisson"
+settings = { x = { min = 1, max = 2 }, y = { min = 1, max = 1e3, scale = "log" } }
+models.m = { formula = { left = "a*x", right = "a*y" }, parameters.a = { uniform = [1, 9] } }
+"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
+    try:
+        from playwright.sync_api import sync_playwright
+    except ImportError:
+        path = None
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium and playwright")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=FLAGS)
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_context(viewport={"width": 1600, "height": 1000}) as context:
+        page = context.new_page()
+        page.set_default_timeout(PATIENCE * 1000)
+        page.errors, page.requested = [], []
+        page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        page.on("request", lambda request: page.requested.append(request.url))
+        yield page
+
+
+def shows(page, selector, text):
+    page.locator(selector).filter(has_text=text).first.wait_for()
+
+
+def dots(page, selector, count):
+    wait_for(lambda: page.locator(f"{selector} .point").count() == count, f"dots in {selector}")
+
+
+def test_the_page_follows_a_live_loop_and_shows_markup_as_text(page, tmp_path):
+    with (
+        Mosquitto(tmp_path) as broker,
+        serving(tmp_path / "lab", MARKED_UP, broker.url) as service,
+        Instrument("line", broker.url) as instrument,
+    ):
+        stream = service.streams["line"]
+        system = SimulatedSystem(stream.config, model=MODEL, truth={"a": 2.0, "b": 0.0})
+        page.goto(service.http_url)
+        shows(page, "#message", "No measurements yet")
+        values = {page.locator(".value").first.inner_text()}
+        for count in (10, 20):
+            for _ in range(10):
+                settings = instrument.ask().settings
+                instrument.tell(settings, system.measure(settings).value)
+            shows(page, "#facts", f"{count} measurements")
+            dots(page, "#fits .residuals", count)
+            dots(page, "#designs", count + 1)
+            values.add(page.locator(".value").first.inner_text())
+        assert len(values) == 3
+
+        # No warning quotes free text today, so one is put in by hand.
+        stream.estimate.health.warnings.append(Caution(code="poor_fit", message=WARNING))
+        shows(page, "#warnings", WARNING)
+        for selector in (".value", "#quantities .up", "#fits .across", "#designs .up"):
+            shows(page, selector, UNIT)
+        for selector in ("#facts", "#rivals"):
+            shows(page, selector, MODEL)
+        assert page.locator("main :is(b, i, script, img[onerror])").count() == 0
+        assert page.errors == []
+        assert all(url.startswith(service.http_url) for url in page.requested)
+        page.close()
+
+
+def test_the_list_finds_a_stream_among_many_and_unusual_streams_draw(page, tmp_path):
+    many = "".join(LEVEL.replace("level", f"level{index}") for index in range(12))
+    with serving(tmp_path, many + UNUSUAL) as service:
+        with Instrument("größe", service.broker) as instrument:
+            instrument.tell({}, 1e7)
+        with Instrument("map", service.broker) as instrument:
+            trace = {"left": [5, 9, 11], "right": [4, 52, 490]}
+            instrument.tell({"x": [1, 2, 2], "y": [1, 10, 100]}, trace)
+        page.goto(f"{service.http_url}/#map")
+        shows(page, "#tally", "14 streams")
+        dots(page, "#fits .residuals", 6)
+        page.fill("#search", "GRÖ")
+        assert page.locator("#list a").count() == 1
+        page.click("#list a")
+        shows(page, ".value", " MHz ± ")
+        dots(page, "#fits .residuals", 1)
+        assert page.locator("#designs .card").count() == 0
+        assert page.errors == []
+        page.close()
+
+
+def test_the_page_says_when_a_stream_is_paused_and_the_daemon_is_gone_and_comes_back(
+    page, tmp_path
+):
+    with Daemon(tmp_path, LEVEL) as daemon:
+        page.goto(daemon.http_url)
+        with Peer(daemon.port) as peer:
+            peer.publish({"command": "pause"}, "command")
+            shows(page, "#message", "Paused")
+        daemon.stop()
+        shows(page, "#alerts", "The daemon is not answering")
+        daemon.start()
+        page.locator("#alerts p").wait_for(state="detached")
+        shows(page, "#message", "Paused")
