@@ -1,0 +1,8 @@
+"""Installs nextshot into `.venv` and runs the tests. Options go to pytest."""
+
+import sys
+
+from environment import install, run
+
+install("test")
+sys.exit(run("pytest", *sys.argv[1:]))
