@@ -17,7 +17,7 @@ State = dict[str, Any]  # what a snapshot holds: JSON's types and arrays, nested
 
 
 def normalise(log_weights: Array) -> tuple[Array, float]:
-    """Weights that sum to one, and the log of their former sum. With no weight at all, equal ones."""
+    """Weights that sum to one (equal, if all were 0), and the log of their former sum."""
     top = float(log_weights.max())
     if not math.isfinite(top):
         return np.full(log_weights.shape, 1 / log_weights.size), -math.inf
@@ -35,7 +35,8 @@ def effective_share(weights: Array) -> float:
 def resample(weights: Array, count: int, offset: float) -> NDArray[np.intp]:
     """Indices by systematic resampling; `offset` is uniform on [0, 1)."""
     edges = np.cumsum(weights)
-    return np.searchsorted(edges[:-1], (np.arange(count) + offset) * (edges[-1] / count), "right")
+    marks = (np.arange(count) + offset) * (edges[-1] / count)
+    return np.asarray(np.searchsorted(edges[:-1], marks, "right"))
 
 
 def quantiles(values: Array, weights: Array, levels: Array) -> Array:
@@ -46,7 +47,7 @@ def quantiles(values: Array, weights: Array, levels: Array) -> Array:
 
 
 def longest_step(is_gentle: Callable[[float], bool], most: float) -> float:
-    """The tempering step: `most` if that is gentle, or else one within 30% of the longest that is."""
+    """A tempering step: `most` if that is gentle, or else nearly the longest one that is."""
     if is_gentle(most):
         return most
     harsh, step, shrink = most, most / 3, 3.0

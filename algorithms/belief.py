@@ -25,7 +25,7 @@ from nextshot.algorithms.watch import LOUDEST, MISREAD, Watch
 
 MOST_ROWS = 256  # in one update; a longer trace is taken in pieces
 # Nats by which "it changed" must beat "it is the same". Far more is asked of a young stream, whose
-# real scatter is not known yet. Waiting loses nothing: a restart keeps the readings since the change.
+# real scatter is not known yet. Waiting loses nothing: a restart keeps what followed the change.
 _DECISIVE, _DECISIVE_IF_YOUNG, _YOUNG_ROWS = 14.0, 40.0, 40
 _SPARE_ROWS = 5  # more than the unknowns, so that fresh hypotheses cannot fit anything at all
 

@@ -90,7 +90,7 @@ class Estimator:
                 "time: this is required for drift, as the stream has no interval"
             )
         self._belief.update(readings, self._clock.advance(measurement.time, arrived))
-        self._planner.record(measurement, readings, self.count)
+        self._planner.record(readings, self.count)
         self.count += 1
 
     @_quietly

@@ -1,4 +1,4 @@
-"""A Gaussian held as its mean and Cholesky factor, so that it cannot stop being positive definite."""
+"""A Gaussian held as its mean and Cholesky factor, so that it stays positive definite."""
 
 import math
 from collections.abc import Sequence

@@ -34,7 +34,7 @@ class Mixture(NamedTuple):
         mixture = cls(
             parts, np.array([weights[few][cluster.members].sum() for cluster in clusters])
         )
-        # Clusters have hard borders, which leave dents in the density; these rounds of EM fill them.
+        # Clusters have hard borders, which leave dents in the density; rounds of EM fill them.
         for _ in range(_ROUNDS):
             log_parts = mixture._log_parts(points)
             claims = np.exp(log_parts - log_parts.max(axis=0))

@@ -1,4 +1,4 @@
-"""One model, compiled from its config and checked: what it predicts, and how likely readings are."""
+"""One model, compiled and checked: what it predicts, and how likely readings are under it."""
 
 import ast
 from collections.abc import Mapping

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from nextshot.algorithms.arrays import Array, normalise
-from nextshot.algorithms.gaussian import log_standard
+from nextshot.algorithms.gaussian import Gaussian, cholesky, log_standard
 
 _POINTS_PER_MOMENT = 8
 _TURNS = 16
@@ -36,7 +36,7 @@ def normal_nodes(dimension: int, count: int, spread: float = 1.0) -> Nodes:
     offered = [log_standard(half / scale) - dimension * math.log(scale) for scale in scales]
     log_weights = log_standard(half) - special.logsumexp(offered, axis=0)
     weights = _match_moments(half, log_weights)
-    half = np.linalg.solve(np.linalg.cholesky((half * weights).dot(half.T)), half)
+    half = Gaussian(np.zeros(dimension), cholesky((half * weights).dot(half.T))).whiten(half)
     weights = np.concatenate([weights, weights]) / 2
     return Nodes(np.hstack([half, -half]), weights)
 
@@ -78,7 +78,7 @@ def _strata(dimension: int, count: int) -> Array:
 
 
 def _match_moments(half: Array, log_weights: Array) -> Array:
-    """The weights nearest to the given ones, in relative entropy, that have the normal's moments."""
+    """The nearest weights, in relative entropy, that give the normal's moments."""
     dimension, count = half.shape
     indices = list(itertools.combinations_with_replacement(range(dimension), 2))
     if 2 * count >= _POINTS_PER_MOMENT * _even_moments(dimension):

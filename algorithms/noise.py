@@ -33,6 +33,11 @@ class Noise(ABC):
         self.reset_leniency()
         self.spans: Sequence[tuple[float, float]] = ()  # each channel's centre and half-width
 
+    @property
+    def usual_sigma(self) -> float:
+        """A guess, for where nothing states the noise: a tenth of what the priors span."""
+        return self.spans[0][1] / 10
+
     def reset_leniency(self) -> None:
         # Junk starts sqrt(leniency) times further out, for data that scatter more than stated.
         self.leniency = _NEVER_JUNK if self.config.outliers == 0 else 1.0

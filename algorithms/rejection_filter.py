@@ -69,7 +69,9 @@ def accept_reject(
         sums = np.zeros((dimension + 1, dimension + 1))
         for white in _batches(dimension, draws, rng):
             log_chance = power * log_likelihood(belief.place(white)) - log_kappa
-            sums += moments(white, 1.0 * (np.log(rng.random(log_chance.size)) < log_chance))
+            sums += moments(
+                white, np.where(np.log(rng.random(log_chance.size)) < log_chance, 1.0, 0.0)
+            )
         kept = float(sums[0, 0])
         log_evidence += log_kappa + math.log((kept + 0.5) / (draws + 1))
         rate = min(rate, kept / draws)

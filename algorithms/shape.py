@@ -29,7 +29,7 @@ def count_modes(values: Array, weights: Array) -> int:
 
 
 def distance_from_gaussian(points: Array, weights: Array, fitted: Gaussian) -> float:
-    """The relative entropy by Edgeworth's series, less its sampling noise. Far strays count a lot."""
+    """The relative entropy by Edgeworth's series, less its noise. Far strays count for a lot."""
     white = fitted.whiten(points)
     dimension, noise = len(white), 2 * float(weights.dot(weights))
     squares = np.square(white)

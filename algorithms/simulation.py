@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from nextshot.algorithms.arrays import Values
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.drift import Walk
 from nextshot.algorithms.errors import ConfigError
@@ -53,7 +54,7 @@ class SimulatedSystem:
         for name, walk in self._walks.items() if self._count else ():
             self.truth[name] = float(walk.step(self.truth[name], interval, rng.normal()))
         self._count += 1
-        scope = {
+        scope: Values = {
             name: np.array([value], dtype=float)
             for name, value in {**self.truth, **settings}.items()
         }
@@ -69,14 +70,14 @@ class SimulatedSystem:
             if isinstance(config.sigma, str)
             else config.sigma
         )
-        stated = sigma or model.noise.spans[0][1] / 10
+        stated = sigma or model.noise.usual_sigma
         value = {
             name: model.noise.draw(mean, stated, shots, rng)
             for name, mean in zip(model.channels, means, strict=True)
         }
         return Measurement(
             settings=dict(settings),
-            value=value[SINGLE_CHANNEL] if model.channels == [SINGLE_CHANNEL] else value,  # type: ignore[arg-type]
+            value=value[SINGLE_CHANNEL] if model.channels == [SINGLE_CHANNEL] else value,
             shots=shots if config.noise == "binomial" else None,
             sigma=stated if config.noise == "gaussian" and sigma is None else None,
             time=self._count * interval if self._walks else None,

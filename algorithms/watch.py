@@ -1,9 +1,9 @@
 """Watches the readings for signs that the belief has stopped describing the system.
 
 `alarm` sums the log odds of "the noise is three times wider than forecast" against "it is as
-forecast", and answers within a few readings. `unease` does so for 1.4 times wider: it is slower, and
-sees a change that the model half absorbs. Both rest at 0, and one reading can add little to them, so
-junk raises them only briefly. A shift too small for either shows as an estimate that keeps moving.
+forecast", and answers within a few readings. `unease` does so for 1.4 times wider: it is slower,
+and sees a change that the model half absorbs. Both rest at 0, and one reading can add little to
+them, so junk raises them only briefly. A shift too small for either shows as a moving estimate.
 """
 
 import math
@@ -62,7 +62,7 @@ class Watch:
         mean = as_if_certain(seen.forecast, readings, noise)
         lost = noise.divergence(readings.value, mean, seen.forecast.sigma, readings.weight)
         lost, most = lost / self.excess, self._most_added
-        # A wider forecast is lower at its peak: by as many times, or less if there are few outcomes.
+        # A wider forecast is lower at its peak: by as many times, or less with few outcomes.
         if readings.single:
             outcomes = readings.weight + 1 if self._binomial else math.inf
             self.alarm.add(min(most, 8 / 9 * lost - min(math.log(3), 0.9 * math.log(outcomes))))

@@ -94,8 +94,8 @@ def _cautious_nodes(dimension: int) -> tuple[Array, Array, Array]:
 def _changes(dimension: int, drifts: bool, variant: int) -> tuple[Array, Array, Array]:
     """How many times further out each draw goes, and where it jumps to instead."""
     rng = np.random.default_rng(variant)
-    # What drifts is likelier to have slipped by a fringe than to have jumped. Otherwise the two take
-    # turns, as the settings that show a far jump best are blind to a small one.
+    # What drifts is likelier to have slipped by a fringe than to have jumped. Otherwise the two
+    # take turns, as the settings that show a far jump best are blind to a small one.
     near = (rng.permutation(_CHANGES) % 4 == 0) != (drifts or variant % 2 == 1)
     jumps = rng.random((dimension, _CHANGES)) < 0.3
     jumps[rng.integers(dimension, size=_CHANGES), np.arange(_CHANGES)] = True

@@ -20,17 +20,16 @@ class Guess:
     def __init__(self, config: StreamConfig, knobs: Knobs, models: Sequence[Model]) -> None:
         assert config.guess
         self._config, self._roles, self._knobs = config, config.guess, knobs
+        name = self._roles.parameter
         for model in models:
-            if (name := self._roles.parameter) not in model.space.names:
-                raise ConfigError(
-                    f"guess.parameter: {model.name!r} has no unknown {name!r}; {suggest(name, model.space.names)}"
-                )
+            if name not in model.space.names:
+                hint = suggest(name, model.space.names)
+                raise ConfigError(f"guess.parameter: {model.name!r} has no {name!r}; {hint}")
         roles = {"time": self._roles.time, "centre": self._roles.centre}
         for role, setting in roles.items():
             if setting is not None and setting not in config.settings:
-                raise ConfigError(
-                    f"guess.{role}: there is no setting {setting!r}; {suggest(setting, config.settings)}"
-                )
+                hint = suggest(setting, config.settings)
+                raise ConfigError(f"guess.{role}: there is no setting {setting!r}; {hint}")
         if idle := [name for name in config.settings if name not in roles.values()]:
             raise ConfigError(
                 f"guess: it cannot choose the setting {idle[0]!r}; remove one of the two"

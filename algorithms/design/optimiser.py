@@ -3,7 +3,7 @@
 While a model's targets could be in several places, a design is worth the information that it
 gives. After that it is worth the fall in their variance. While rival models are in doubt, what it
 says about which is right is added. Now and then a design is a check instead: the best one is blind
-to some jumps, so one is chosen that would show them. With a `cost`, all of this is per unit of cost.
+to some jumps, so one is chosen that would show them. With a `cost`, all is per unit of cost.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ from nextshot.algorithms.belief import Belief
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design import utility
 from nextshot.algorithms.design.contender import Aim, Contender
+from nextshot.algorithms.design.cost import Cost
 from nextshot.algorithms.design.knobs import PARENTS, Knobs
 from nextshot.algorithms.model import Model
 from nextshot.algorithms.watch import DOUBT, MISREAD
@@ -23,7 +24,6 @@ Columns = dict[str, Array]
 Score = Callable[[Columns, int], Array]
 
 _CHECK_EVERY, _CHECK_EVERY_IF_UNEASY = 16, 2
-_THRIFT = 1.0
 _IN_DOUBT = 1e-4  # the probability down to which a model has a say in the designs
 _MOST_CONTENDERS = 4
 _DISCRIMINATION = 3.0  # nats about the parameters that one about the model is worth
@@ -35,7 +35,7 @@ class Optimiser:
         config: StreamConfig,
         models: Sequence[Model],
         knobs: Knobs,
-        cost: Callable[[Columns], Array] | None,
+        cost: Cost | None,
     ) -> None:
         self._knobs, self._cost, self._batch = knobs, cost, config.batch
         self._aims = [Aim(model, config.target) for model in models]
@@ -60,7 +60,7 @@ class Optimiser:
         unsettled = count < 2 * PARENTS or any(each.exploring for each in contenders)
         size = self._candidates * (3 if unsettled else 1)
         rounds = 1 + unsettled + (len(self._knobs) - 1) // 2
-        first = self._search(score, parents, size, rounds, turn)
+        first = self._search(score, parents, size, rounds, turn, weight)
         if self._batch == 1:
             return [first]
         return self._fill_batch(first, contenders, shares, parents, weight, turn)
@@ -77,14 +77,14 @@ class Optimiser:
         return contenders, (shares / shares.sum()).tolist()
 
     def _search(
-        self, score: Score, parents: Array, size: int, rounds: int, turn: int
+        self, score: Score, parents: Array, size: int, rounds: int, turn: int, weight: float
     ) -> dict[str, float]:
         best: dict[str, float] = {}
         best_worth = -np.inf
         for each in range(rounds):
             shares = self._knobs.candidates(parents, size, rounds * turn + each)
             settings = self._knobs.columns(shares)
-            worth = self._per_cost(score(settings, size), settings)
+            worth = self._per_cost(score(settings, size), settings, weight)
             top = worth.argmax()
             if not each or worth[top] >= best_worth:
                 best, best_worth = _picked(settings, top), worth[top]
@@ -119,12 +119,14 @@ class Optimiser:
                     contender.targets = utility.as_if_measured(
                         outlook, chosen[-1], contender.targets
                     )
-            worth = self._per_cost(_worth(contenders, shares, outlooks), settings)
+            worth = self._per_cost(_worth(contenders, shares, outlooks), settings, weight)
             chosen.append(int(np.where(uses > uses.min(), -np.inf, worth).argmax()))
         return [_picked(settings, index) for index in chosen]
 
-    def _per_cost(self, worth: Array, settings: Columns) -> Array:
-        return np.fmax(worth / self._cost(settings) if self._cost else worth, -1.0)
+    def _per_cost(self, worth: Array, settings: Columns, weight: float) -> Array:
+        if self._cost:
+            worth = worth / self._cost.of_candidates(settings, weight)
+        return np.fmax(worth, -1.0)
 
 
 def _worth(
@@ -156,11 +158,11 @@ def _check(contender: Contender, weight: float, turn: int, calm: bool) -> Score:
         others = model.respond(values | settings, (size, changed.shape[1]))
         outlooks = contender.outlooks(settings, size, weight)
         pairs = zip(outlooks, others, strict=True)
-        exposure: Array = sum(utility.exposure(o, m, model.noise, weight) for o, m in pairs)
+        exposure: Array = np.sum([utility.exposure(*p, model.noise, weight) for p in pairs], axis=0)
         if not calm:
             return exposure
         narrowing = _worth([contender], [1.0], [outlooks])
-        return np.asarray(exposure * (1 + _THRIFT * narrowing / np.fmax.reduce(narrowing)))
+        return np.asarray(exposure * (1 + narrowing / np.fmax.reduce(narrowing)))
 
     return score
 

@@ -48,7 +48,8 @@ def narrowing(outlook: Outlook, targets: Array) -> Array:
     explained = np.square(outlook.deviations.dot(targets))
     explained = explained.mean(axis=1) if targets.shape[1] > 1 else explained[:, 0]
     # Rounding can leave no variance at all, where a reading is 1e8 times sharper than the belief.
-    return np.log((1 + 1e-12) - explained / outlook.variance) * -0.5
+    nats: Array = np.log((1 + 1e-12) - explained / outlook.variance) * -0.5
+    return nats
 
 
 def information(outlook: Outlook, slices: Array) -> Array:
@@ -86,7 +87,7 @@ def exposure(outlook: Outlook, changed: Array, noise: Noise, weight: float) -> A
 
 
 def as_if_measured(outlook: Outlook, chosen: int, targets: Array) -> Array:
-    """Shrinks the outlook, in place, as a reading at one candidate would. Returns the targets so too.
+    """Shrinks the outlook in place, and the targets, as a reading at one candidate would.
 
     This is the square-root Kalman update, which needs no value for the reading.
     """

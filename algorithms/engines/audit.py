@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nextshot.algorithms.annealing import Cloud
-from nextshot.algorithms.arrays import Array, normalise
+from nextshot.algorithms.arrays import normalise
 from nextshot.algorithms.engines.memory import Memory
 from nextshot.algorithms.gaussian import LOG_2PI, Gaussian, log_standard
 from nextshot.algorithms.model import Model
@@ -62,7 +63,7 @@ def leaks(model: Model, belief: Gaussian) -> bool:
     return float(nodes.weights.dot(model.space.allows(belief.place(nodes.points)))) < 1 - _LEAK
 
 
-def hides_features(model: Model, belief: Gaussian, wide: Array) -> bool:
+def hides_features(model: Model, belief: Gaussian, wide: NDArray[np.bool_]) -> bool:
     """Whether the formula is far from linear, at any settings, in the coordinates marked `wide`.
 
     A prior is Gaussian too, but a line that could be anywhere has still to be searched for.

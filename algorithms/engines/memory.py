@@ -25,6 +25,10 @@ _SURELY_REAL = 4.0  # nats above the junk floor
 
 
 class Memory:
+    gaps: list[float]  # the seconds that passed before each step of the paths
+    _table: Array  # the rows up to the last merge
+    _pending: list[Row]
+
     def __init__(self, setup: Setup) -> None:
         self.model, self.space, self.drift = setup.model, setup.model.space, setup.drift
         self._capacity = setup.config.window
@@ -146,9 +150,7 @@ class Memory:
         self._table, self._pending, self.gaps = table[:merged], list(table[merged:]), state["gaps"]
 
     def _clear(self) -> None:
-        self._table: Array = np.empty((0, self._width))
-        self._pending: list[Row] = []
-        self.gaps: list[float] = []  # the seconds that passed before each step of the paths
+        self._table, self._pending, self.gaps = np.empty((0, self._width)), [], []
 
     def _path(self, particles: Array) -> dict[int, Array]:
         """Each drifting coordinate at each step, (gaps + 1, draws)."""

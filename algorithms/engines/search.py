@@ -5,7 +5,7 @@ import numpy as np
 from nextshot.algorithms.annealing import REFRESH_BELOW, Cloud, anneal
 from nextshot.algorithms.arrays import Array, State, effective_share, resample
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup, forecast
-from nextshot.algorithms.engines.bridges import FullBridge, arrival_of
+from nextshot.algorithms.engines.bridge import FullBridge, arrival_of
 from nextshot.algorithms.engines.memory import Memory
 from nextshot.algorithms.engines.solver import Solver
 from nextshot.algorithms.gaussian import Gaussian
@@ -14,8 +14,8 @@ from nextshot.algorithms.readings import Readings
 from nextshot.algorithms.space import Space
 
 _STRAIN = 16.0  # a squared residual that lands where the population is too thin to be trusted
-# Early on, a wrong mode need not be surprising, above all if a learnt sigma can grow to cover it. So
-# the window is solved again unasked, each time the count grows by a factor, up to a last count.
+# Early on, a wrong mode need not be surprising, above all if a learnt sigma can grow to cover it.
+# So the window is solved again unasked, whenever the count grows by a factor, up to a last count.
 _FIRST_ROUTINE, _ROUTINE, _ROUTINE_IF_LEARNT = 12, (2.5, 100), (1.5, 200)
 _LEAST_TRACE = 8
 _MERGE_EVERY = 32
@@ -74,7 +74,7 @@ class Search(Engine):
         strained = expected.surprise(readings, noise) > _STRAIN * noise.leniency
         if not readings.single:
             strained = strained.any()
-        # While tracking, a lone wild reading that was expected, or comes late, is not worth a solve.
+        # While tracking, one wild reading that was expected, or comes late, is not worth a solve.
         excused = self.cloud is None and (self.setup.config.outliers or self.memory.anchor)
         self.doubted |= bool(strained and not excused)
         growth, last = _ROUTINE if expected.sigma is None else _ROUTINE_IF_LEARNT

@@ -15,7 +15,8 @@ from nextshot.algorithms import pmc
 from nextshot.algorithms.annealing import Bridge, Cloud, anneal, refresh
 from nextshot.algorithms.arrays import Array, effective_share, normalise, resample
 from nextshot.algorithms.axes import PERIOD
-from nextshot.algorithms.engines.bridges import Collapsed, CollapsedBridge, FullBridge
+from nextshot.algorithms.engines.bridge import FullBridge
+from nextshot.algorithms.engines.collapsed import Collapsed, CollapsedBridge
 from nextshot.algorithms.engines.memory import Memory
 from nextshot.algorithms.readings import Readings
 

@@ -47,14 +47,8 @@ class Tracker:
 
     def step(self, belief: Gaussian, readings: Readings, tick: int) -> Step:
         """`tick` counts the rows seen before these."""
-        model, nodes = self._model, self.nodes(tick)
-        values = model.space.values(belief.place(nodes.points))
-        mean, sigma = (
-            model.predict(values, readings, nodes.weights.size),
-            model.sigma(values, readings),
-        )
-        expected = forecast(mean, sigma, nodes.weights)
-        real = self._noise.log_likelihood(mean, sigma, readings)
+        nodes = self.nodes(tick)
+        mean, real, expected = self._look(belief, readings, nodes)
         if not readings.single:
             return self._trace(belief, readings, tick, real, mean, expected)
 
@@ -82,6 +76,16 @@ class Tracker:
         weights = nodes.weights * space.allows(points)
         return Sample(points, weights / weights.sum() if weights.any() else nodes.weights)
 
+    def _look(
+        self, belief: Gaussian, readings: Readings, nodes: Nodes
+    ) -> tuple[Array, Array, Forecast]:
+        """At each node, the prediction and the log likelihood if real; and their forecast."""
+        values = self._model.space.values(belief.place(nodes.points))
+        mean = self._model.predict(values, readings, nodes.weights.size)
+        sigma = self._model.sigma(values, readings)
+        real = self._noise.log_likelihood(mean, sigma, readings)
+        return mean, real, forecast(mean, sigma, nodes.weights)
+
     def _allowing_a_slip(
         self, belief: Gaussian, reading: Readings, tick: int, update: Update
     ) -> Update:
@@ -93,15 +97,10 @@ class Tracker:
         reach = np.zeros(len(belief.mean))
         drifting = list(self._setup.drift.walks)
         reach[drifting] = _SLIP_SDS * belief.sds[drifting]
-        wide, nodes, model = belief.blurred(reach), self.nodes(tick), self._model
-        values = model.space.values(wide.place(nodes.points))
-        mean, sigma = (
-            model.predict(values, reading, nodes.weights.size),
-            model.sigma(values, reading),
-        )
-        if self._is_straight(mean, forecast(mean, sigma, nodes.weights), reading, nodes):
+        wide, nodes = belief.blurred(reach), self.nodes(tick)
+        mean, real, expected = self._look(wide, reading, nodes)
+        if self._is_straight(mean, expected, reading, nodes):
             return update
-        real = self._noise.log_likelihood(mean, sigma, reading)
         slipped = filtering.reweight(wide, nodes, self._noise.or_junk(real, reading))
         odds = np.array([update.log_evidence, slipped.log_evidence + math.log(_SLIP_CHANCE)])
         return update._replace(

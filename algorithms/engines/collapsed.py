@@ -1,0 +1,137 @@
+"""A model with its linear parameters integrated out, and the path to anneal that along."""
+
+import math
+
+import numpy as np
+
+from nextshot.algorithms.annealing import Arrival
+from nextshot.algorithms.arrays import Array, Values
+from nextshot.algorithms.axes import PERIOD, Axis, BoundedAxis
+from nextshot.algorithms.gaussian import LOG_2PI
+from nextshot.algorithms.linear import linear_parameters, split
+from nextshot.algorithms.marginal import Marginal, marginalize
+from nextshot.algorithms.model import Model
+from nextshot.algorithms.noise import GaussianNoise
+from nextshot.algorithms.readings import Readings
+
+_BLOCK = 2**17  # predictions held at a time
+
+
+class Collapsed:
+    """It knows nothing of junk or drift.
+
+    A uniform prior on a linear parameter is replaced by the normal with the same mean and sd, and
+    `expand` weighs that away again.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model, self.space = model, model.space
+        space = self.space
+        constrained = {name for each in space.constraints for name in each.names}
+        candidates = [
+            name
+            for name, axis in zip(space.names, space.axes, strict=False)
+            if type(axis) in (Axis, BoundedAxis) and name not in {model.sigma_name, *constrained}
+        ]
+        candidates.sort(key=lambda name: not space.priors[name].normal)
+        usable = model.formulas and isinstance(model.noise, GaussianNoise)
+        names = linear_parameters(model.formulas.values(), candidates) if usable else []
+        self.linear = [space.names.index(name) for name in names]
+        self.nonlinear = [index for index in range(space.dimension) if index not in self.linear]
+        self._parts = [split(model.formulas[each], names) for each in model.channels if names]
+        self._means = np.array([space.axes[index].centre for index in self.linear])
+        self._sds = np.array([space.axes[index].scale for index in self.linear])
+
+    def embed(self, nonlinear: Array) -> Array:
+        """Whole points, with the linear coordinates at their priors' centres."""
+        points = np.zeros((self._model.space.dimension, nonlinear.shape[1]))
+        points[self.nonlinear] = nonlinear
+        return points
+
+    def log_prior(self, nonlinear: Array) -> Array:
+        points, space = self.embed(nonlinear), self._model.space
+        density = space.log_prior(points) + len(self.linear) * LOG_2PI / 2
+        return np.where(space.allows(points, at_start=True), density, -np.inf)
+
+    def log_likelihood(self, nonlinear: Array, readings: Readings) -> Array:
+        if not len(readings):
+            return np.zeros(nonlinear.shape[1])
+        pieces = self._pieces(nonlinear, readings)
+        return np.concatenate([self._marginal(piece, readings)[0] for piece in pieces])
+
+    def expand(
+        self, nonlinear: Array, readings: Readings, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Whole points, and the log density of their linear coordinates given the others."""
+        drawn = [
+            self._marginal(each, readings)[1].draw(rng)
+            for each in self._pieces(nonlinear, readings)
+        ]
+        linear, log_density = (np.concatenate(each) for each in zip(*drawn, strict=True))
+        points = self.embed(nonlinear)
+        for index, values in zip(self.linear, linear.T, strict=True):
+            axis = self._model.space.axes[index]
+            points[index] = z = axis.coordinate(values)
+            log_density += axis.log_prior(z) + math.log(PERIOD) if axis.bounded else 0.0
+            log_density += math.log(axis.scale)
+        return points, log_density
+
+    def _pieces(self, nonlinear: Array, readings: Readings) -> list[Array]:
+        return np.array_split(
+            nonlinear, math.ceil(nonlinear.shape[1] * len(readings) / _BLOCK), axis=1
+        )
+
+    def _marginal(self, nonlinear: Array, readings: Readings) -> tuple[Array, Marginal]:
+        model = self._model
+        values = model.space.values(self.embed(nonlinear))
+        sigma = model.sigma(values, readings)
+        # `marginalize` has its particles in rows, so the settings go along the other axis.
+        scope: Values = {name: np.reshape(each, (-1, 1)) for name, each in values.items()}
+        scope.update(zip(model.setting_names, map(np.ravel, readings.settings), strict=True))
+        terms = [self._parts[0][0](scope), *(column(scope) for column in self._parts[0][1])]
+        for channel, (offset, columns) in enumerate(self._parts[1:], start=1):
+            here = np.ravel(readings.channel) == channel
+            terms = [
+                np.where(here, new(scope), old)
+                for new, old in zip([offset, *columns], terms, strict=True)
+            ]
+        variance = np.transpose(np.atleast_2d(model.noise.variance(0.0, sigma, readings.weight)))
+        marginal = marginalize(
+            np.ravel(readings.value),
+            terms[0] + np.zeros((nonlinear.shape[1], 1)),
+            terms[1:],
+            self._means,
+            self._sds**2,
+            variance=variance,
+        )
+        # A merged row's likelihood is a Gaussian in its mean value, times what is added here.
+        peak = np.atleast_2d(model.noise.log_likelihood(readings.value, sigma, readings))
+        extra = peak.sum(axis=0) + 0.5 * (np.log(variance) + LOG_2PI).sum(axis=1)
+        return np.fmax(marginal.log_likelihood + extra, -np.inf), marginal
+
+
+class CollapsedBridge:
+    def __init__(self, collapsed: Collapsed, old: Array, new: Array) -> None:
+        self._collapsed, self._space = collapsed, collapsed.space
+        self._old, self._both = Readings(old), Readings(np.vstack([old, new]))
+        self.core = len(collapsed.nonlinear)
+
+    def log_density(self, particles: Array, power: float) -> Array:
+        collapsed = self._collapsed
+        density = collapsed.log_prior(particles) + power * collapsed.log_likelihood(
+            particles, self._both
+        )
+        if power < 1:
+            density += (1 - power) * collapsed.log_likelihood(particles, self._old)
+        return density
+
+    def arrival(self, particles: Array) -> Arrival:
+        likelihood = self._collapsed.log_likelihood
+        gain = likelihood(particles, self._both) - likelihood(particles, self._old)
+        return Arrival(lambda power: power * gain, lambda: None)
+
+    def tidy(self, particles: Array) -> Array:
+        even = np.full(particles.shape[1], 1 / particles.shape[1])
+        return self._space.gathered(self._collapsed.embed(particles), even)[
+            self._collapsed.nonlinear
+        ]
