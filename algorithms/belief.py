@@ -136,8 +136,12 @@ class Belief:
         settings = np.array([row for seen in recent for row in seen.readings.rows])[:, SETTINGS:]
         low, high = self.watch.box_before(start)
         familiar = ((low <= settings) & (settings <= high)).all(axis=1)
-        enough = len(settings) >= self.rivals.leader.model.space.dimension + _SPARE_ROWS
-        return enough and len(recent) > 1 and len(settings) < self._rows and familiar.mean() > 0.3
+        leader = self.rivals.leader
+        unknowns, earlier = leader.model.space.dimension, self.watch.rows - len(settings)
+        # Without drift, the first few readings are put right by solving the window again.
+        established = earlier >= (1 if leader.setup.drift else 4 * unknowns)
+        enough = len(settings) >= unknowns + _SPARE_ROWS and len(recent) > 1
+        return established and enough and bool(familiar.mean() > 0.3)
 
     def _fresh_rivals(self, recent: list[Seen]) -> tuple[Rivals, list[Seen]]:
         starts = [self._wherever_it_drifted(engine) for engine in self.rivals.engines]

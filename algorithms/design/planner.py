@@ -71,7 +71,7 @@ def _expected_weight(config: StreamConfig, model: Model) -> float:
     """Of the first row (see `Readings`)."""
     if config.noise != "gaussian" or isinstance(config.sigma, str):
         return float(config.shots or 1)
-    return (config.sigma or model.noise.usual_sigma) ** -2.0
+    return 1 / (config.sigma or model.noise.usual_sigma) ** 2
 
 
 def _require_reachable_goals(config: StreamConfig, models: Sequence[Model]) -> None:

@@ -1,6 +1,5 @@
 """The path that a population of whole particles is annealed along, junk and drift included."""
 
-
 import numpy as np
 
 from nextshot.algorithms.annealing import Arrival

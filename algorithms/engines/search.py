@@ -31,6 +31,8 @@ class Search(Engine):
         )
         self.memory = Memory(setup)
         self.solver = Solver(self.memory, self.size)
+        # The growth in the count from one solve to the next: more where each costs more.
+        self._patience = min(1.1 + 0.025 * dimension, 1.5)
         self.tick = 0  # rows seen
         self.doubted = False  # whether the mode may be the wrong one
         self._solves, self._next_solve, self._next_routine = 0, dimension + 4, _FIRST_ROUTINE
@@ -93,7 +95,7 @@ class Search(Engine):
         if self.memory.drift or not len(self.memory):
             return []
         rng, self._solves = self.setup.rng(self.tick, _SOLVE), self._solves + 1
-        self.doubted, self._next_solve = False, int(self.tick * 1.5) + 2
+        self.doubted, self._next_solve = False, int(self.tick * self._patience**2) + 2
         routes = [False, True] if thorough else [self._solves % 2 == 0]
         size = self.size if thorough else max(self.size // 2, min(self.size, 500))
         return [cloud for each in routes if (cloud := self.solver.solve(size, rng, each, known))]
@@ -106,7 +108,7 @@ class Search(Engine):
         if rivals := [each for each in opinions if _differs(each, cloud, self.model.space)]:
             self._choose_from([self.cloud, *rivals])
             if abs(self._cloud.log_evidence - cloud.log_evidence) > 2:  # it may be wrong again
-                self.doubted, self._next_solve = True, int(self.tick * 1.15) + 2
+                self.doubted, self._next_solve = True, int(self.tick * self._patience) + 2
 
     def _choose_from(self, clouds: list[Cloud]) -> None:
         self.adopt(self.evened(self.solver.settle(clouds, self.setup.rng(self.tick, _SOLVE, 1))))

@@ -22,7 +22,7 @@ from nextshot.algorithms.readings import Readings
 
 _TRUSTED = 0.08  # the effective share at which importance sampling is believed
 _HOPELESS = 60.0  # nats behind the best solution
-_AFFORDABLE = 600  # rows times unknowns
+_AFFORDABLE = 4000  # rows times the square of the unknowns
 _ENOUGH_TO_AGREE, _MOST_AT_ONCE = 256, 512  # rows
 _ITERATIONS = 8
 
@@ -43,7 +43,7 @@ class Solver:
         memory = self._memory
         table = rng.permutation(memory.table) if shuffled else memory.table
         # Only the full model can tell junk, so it takes the shuffled route while that is cheap.
-        cheap = len(table) * memory.space.dimension <= _AFFORDABLE
+        cheap = len(table) * memory.space.dimension**2 <= _AFFORDABLE
         if self._collapses and self._collapsed.nonlinear and not (shuffled and cheap):
             cloud = self._solve_collapsed(table, size, rng, known)
             if cloud is None or _is_usable(cloud, _TRUSTED / 4):
