@@ -4,7 +4,8 @@ New readings are let in by a power that rises from 0 to 1. After each rise the p
 resampled and moved, so a reading can be any number of times sharper than the population is dense.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -50,14 +51,27 @@ class Bridge(Protocol):
         """The same particles, with periodic coordinates gathered."""
 
 
+def pooled(clouds: Sequence[Cloud], size: int) -> Cloud:
+    """The average of independent runs, each counting by the evidence that it found."""
+    shares, log_sum = normalise(np.array([cloud.log_evidence for cloud in clouds]))
+    weights = [cloud.weights * share for cloud, share in zip(clouds, shares, strict=True)]
+    chosen = resample(np.concatenate(weights), size, 0.5)
+    particles = np.hstack([cloud.particles for cloud in clouds])[:, chosen]
+    density = np.concatenate([cloud.density for cloud in clouds])[chosen]
+    return Cloud.even(particles, density, log_sum - math.log(len(clouds)))
+
+
 def anneal(
     cloud: Cloud,
     bridge: Bridge,
     rng: Callable[[], np.random.Generator],
-    effort: float = 1.0,
     arrival: Arrival | None = None,
+    shaken: bool = False,
 ) -> tuple[Cloud, int]:
-    """The cloud at power 1, and how often it was refreshed. `rng` is called only if needed."""
+    """The cloud at power 1, and how often it was moved. `rng` is called only if needed.
+
+    If the cloud will be `shaken` before its next use, the last resampling needs no moves.
+    """
     power, refreshes, generator = 0.0, 0, None
     while power < 1:
         arrival = arrival or bridge.arrival(cloud.particles)
@@ -66,10 +80,12 @@ def anneal(
         power = 1.0 if step >= 1 - power else power + step
         weights, log_mean = normalise(np.log(cloud.weights) + gain)
         cloud = Cloud(cloud.particles, weights, cloud.density + gain, cloud.log_evidence + log_mean)
-        if power < 1 or effective_share(weights) < REFRESH_BELOW:
-            generator = generator or rng()
-            cloud = refresh(cloud, bridge, power, generator, effort)
-            refreshes, arrival = refreshes + 1, None
+        if power == 1 and effective_share(weights) >= REFRESH_BELOW:
+            break
+        if power == 1 and shaken:
+            return pooled([cloud], weights.size), refreshes
+        generator = generator or rng()
+        cloud, refreshes, arrival = refresh(cloud, bridge, power, generator), refreshes + 1, None
     return cloud, refreshes
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from nextshot.algorithms.arrays import State
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.engines.base import Engine
-from nextshot.algorithms.fit import Seen, residuals
+from nextshot.algorithms.fit import Seen, residuals, rows_of
 from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.model import Model
 from nextshot.algorithms.readings import SETTINGS, Readings
@@ -133,7 +133,7 @@ class Belief:
     def _could_show_a_change(self, start: int) -> bool:
         """A sweep into new settings cannot: there, a surprise is as likely a fault of the model."""
         recent = self.watch.history[start:]
-        settings = np.array([row for seen in recent for row in seen.readings.rows])[:, SETTINGS:]
+        settings = rows_of(recent)[:, SETTINGS:]
         low, high = self.watch.box_before(start)
         familiar = ((low <= settings) & (settings <= high)).all(axis=1)
         leader = self.rivals.leader

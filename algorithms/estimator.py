@@ -74,7 +74,7 @@ class Estimator:
 
     def check(self, measurement: Measurement) -> None:
         """Raises MeasurementError if the config refuses it. Safe to call from any thread."""
-        self._intake.rows(measurement)
+        self._intake.check(measurement)
 
     @_quietly
     def absorb(self, measurement: Measurement, arrived: float | None = None) -> None:

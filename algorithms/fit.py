@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,12 +80,18 @@ class Residuals(NamedTuple):
         values = values[np.lexsort(self.keys[rows].T)]
         variances = np.where(junk, 0.0, self.variances[rows])
         sums = [~junk, junk, np.square(values), variances, values[1:] * values[:-1]]
-        return Tally(*np.median([each.sum(axis=0) for each in sums], axis=1).tolist())
+        ranked = np.sort([each.sum(axis=0) for each in sums])
+        return Tally(*ranked[:, ranked.shape[1] // 2].tolist())
+
+
+def rows_of(history: Sequence[Seen]) -> Array:
+    numbers = chain.from_iterable(row for seen in history for row in seen.readings.rows)
+    return np.fromiter(numbers, float).reshape(-1, len(history[0].readings.rows[0]))
 
 
 def residuals(engine: Engine, history: Sequence[Seen], noise: Noise) -> Residuals:
     """Against the belief as it is now, or as it was then if the parameters drift."""
-    table = np.array([row for seen in history for row in seen.readings.rows])
+    table = rows_of(history)
     readings, keys = Readings(table), table[:, CHANNEL:][:, ::-1]
     if engine.setup.drift:
         mean, sigma = _as_forecast(history, readings, noise)

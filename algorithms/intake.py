@@ -23,16 +23,35 @@ class Intake:
 
     def rows(self, measurement: Measurement) -> list[Row]:
         """In the order of the trace's points, and within a point in that of the channels."""
+        fields = self._fields(measurement)
+        if list not in map(type, fields):
+            return self._point(fields)
+        return [
+            row for point in zip(*self._columns(fields), strict=True) for row in self._point(point)
+        ]
+
+    def check(self, measurement: Measurement) -> None:
+        """Refuses what `rows` would, but tries only those points of a trace that could fail."""
+        fields = self._fields(measurement)
+        if list not in map(type, fields):
+            self._point(fields)
+            return
+        columns, first = self._columns(fields), len(self._accepted)
+        suspects = {0, *(each.index(end(each)) for each in columns[:first] for end in (min, max))}
+        if self._config.noise != "gaussian":
+            for counts in columns[first : first + len(self._channels)]:
+                pairs = zip(counts, columns[-1], strict=True)
+                suspects.update(dict(zip(pairs, range(len(counts)), strict=True)).values())
+        for index in sorted(suspects):
+            self._point([column[index] for column in columns])
+
+    def _fields(self, measurement: Measurement) -> list[Any]:
+        """The settings, each channel's value, each channel's sigma, and the shots."""
         _require_keys("settings", measurement.settings, self._accepted)
         settings = [measurement.settings[name] for name in self._accepted]
         values = self._by_channel("value", measurement.value, shared=False)
         sigmas = self._by_channel("sigma", measurement.sigma, shared=True)
-        fields = [*settings, *values, *sigmas, measurement.shots]
-        if list not in map(type, fields):
-            return self._point(fields)
-        length = self._trace_length(fields, values)
-        columns = [each if isinstance(each, list) else [each] * length for each in fields]
-        return [row for point in zip(*columns, strict=True) for row in self._point(point)]
+        return [*settings, *values, *sigmas, measurement.shots]
 
     def _by_channel(self, field: str, given: Any, shared: bool) -> list[Any]:
         if isinstance(given, dict):
@@ -45,7 +64,9 @@ class Intake:
             raise MeasurementError(f"{field}: should be a table with the channels {channels}")
         return [given] * len(self._channels)
 
-    def _trace_length(self, fields: list[Any], values: list[Any]) -> int:
+    def _columns(self, fields: list[Any]) -> list[list[Any]]:
+        """The fields of a trace, as lists of one length."""
+        values = fields[len(self._accepted) :][: len(self._channels)]
         names = [f"settings.{name}" for name in self._accepted]
         names += [*["value"] * len(values), *["sigma"] * len(values), "shots"]
         lists = [pair for pair in zip(names, fields, strict=True) if isinstance(pair[1], list)]
@@ -56,7 +77,7 @@ class Intake:
                 raise MeasurementError(
                     f"{name}: has {len(each)} entries, but value has {len(values[0])}"
                 )
-        return len(values[0])
+        return [each if isinstance(each, list) else [each] * len(values[0]) for each in fields]
 
     def _point(self, fields: Sequence[Any]) -> list[Row]:
         first, channels, noise = len(self._accepted), len(self._channels), self._noise

@@ -95,11 +95,11 @@ class Space:
             points[self.periodic] = wrap(points[self.periodic], about[self.periodic, None])
         return points
 
-    def gathered(self, points: Array, weights: Array) -> Array:
+    def gathered(self, points: Array, weights: Array | None = None) -> Array:
         """Wrapped about the circular mean, so that a cloud across the seam is in one piece."""
         if not self.periodic:
             return points
-        turn = np.exp(2j * np.pi / PERIOD * points[self.periodic]).dot(weights)
+        turn = np.average(np.exp(2j * np.pi / PERIOD * points[self.periodic]), 1, weights)
         about = np.zeros(self.dimension)
         # With no clear direction, the prior's own period is the one that the user expects.
         about[self.periodic] = np.angle(turn) * PERIOD / (2 * np.pi) * (np.abs(turn) > 0.1)

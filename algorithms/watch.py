@@ -13,7 +13,7 @@ import numpy as np
 
 from nextshot.algorithms.arrays import Array, State
 from nextshot.algorithms.engines.base import Engine, Forecast
-from nextshot.algorithms.fit import Seen, Tally, as_if_certain, residuals
+from nextshot.algorithms.fit import Seen, Tally, as_if_certain, residuals, rows_of
 from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.noise import BinomialNoise, Noise
 from nextshot.algorithms.readings import SETTINGS, Readings
@@ -113,9 +113,7 @@ class Watch:
         """The lowest and highest value of each setting, in all updates before `history[index]`."""
         if not (index and self._older_box.size):
             return self._older_box
-        settings = np.array([row for seen in self.history[:index] for row in seen.readings.rows])[
-            :, SETTINGS:
-        ]
+        settings = rows_of(self.history[:index])[:, SETTINGS:]
         low, high = self._older_box
         return np.array(
             [np.minimum(low, settings.min(axis=0)), np.maximum(high, settings.max(axis=0))]

@@ -13,8 +13,8 @@ while tracking, and a search starts from that.
 
 import numpy as np
 
-from nextshot.algorithms.annealing import Cloud
-from nextshot.algorithms.arrays import Array, State, resample
+from nextshot.algorithms.annealing import pooled
+from nextshot.algorithms.arrays import Array, State
 from nextshot.algorithms.engines import audit
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup
 from nextshot.algorithms.engines.search import Search
@@ -188,10 +188,7 @@ class AutoEngine(Engine):
             search.restart()
             return
         weighed = audit.weigh(self._memory, belief, summary_nodes(self._dimension))
-        chosen = resample(weighed.weights, search.size, 0.5)
-        cloud = Cloud.even(
-            weighed.particles[:, chosen], weighed.density[chosen], weighed.log_evidence
-        )
+        cloud = pooled([weighed], search.size)
         search.adopt(search.solver.refresh(cloud, self.setup.rng(search.tick, 4), effort=2))
         search.doubted |= audit.is_lopsided(weighed)
 

@@ -29,9 +29,7 @@ class FullBridge:
         )
 
     def tidy(self, particles: Array) -> Array:
-        return self._memory.space.gathered(
-            particles, np.full(particles.shape[1], 1 / particles.shape[1])
-        )
+        return self._memory.space.gathered(particles)
 
 
 def arrival_of(real: Array, readings: Readings, model: Model) -> Arrival:

@@ -131,7 +131,4 @@ class CollapsedBridge:
         return Arrival(lambda power: power * gain, lambda: None)
 
     def tidy(self, particles: Array) -> Array:
-        even = np.full(particles.shape[1], 1 / particles.shape[1])
-        return self._space.gathered(self._collapsed.embed(particles), even)[
-            self._collapsed.nonlinear
-        ]
+        return self._space.gathered(self._collapsed.embed(particles))[self._collapsed.nonlinear]

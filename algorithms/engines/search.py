@@ -1,8 +1,10 @@
 """A fixed-size population over a `Memory`: the belief while it has several modes, or is curved."""
 
+from functools import partial
+
 import numpy as np
 
-from nextshot.algorithms.annealing import REFRESH_BELOW, Cloud, anneal
+from nextshot.algorithms.annealing import REFRESH_BELOW, Cloud, anneal, pooled
 from nextshot.algorithms.arrays import Array, State, effective_share, resample
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup, forecast
 from nextshot.algorithms.engines.bridge import FullBridge, arrival_of
@@ -11,12 +13,13 @@ from nextshot.algorithms.engines.solver import Solver
 from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.mixture import Mixture
 from nextshot.algorithms.readings import Readings
-from nextshot.algorithms.space import Space
 
 _STRAIN = 16.0  # a squared residual that lands where the population is too thin to be trusted
 # Early on, a wrong mode need not be surprising, above all if a learnt sigma can grow to cover it.
 # So the window is solved again unasked, whenever the count grows by a factor, up to a last count.
 _FIRST_ROUTINE, _ROUTINE, _ROUTINE_IF_LEARNT = 12, (2.5, 100), (1.5, 200)
+_AGREEMENT = 1.0  # nats between solutions that are simply averaged
+_SHAKEN = 0.05  # of the population's sd
 _LEAST_TRACE = 8
 _MERGE_EVERY = 32
 _UPDATE, _SOLVE, _UPKEEP = range(3)  # separate random streams
@@ -105,10 +108,14 @@ class Search(Engine):
         cloud = self._cloud
         # The junk floor may have moved since these densities were worked out.
         self.cloud = cloud._replace(density=self.memory.log_density(cloud.particles))
-        if rivals := [each for each in opinions if _differs(each, cloud, self.model.space)]:
-            self._choose_from([self.cloud, *rivals])
+        clouds = [self.cloud, *(o for o in opinions if o.log_evidence > cloud.log_evidence - 15)]
+        evidences = [each.log_evidence for each in clouds]
+        if max(evidences) - min(evidences) > _AGREEMENT:
+            self._choose_from(clouds)
             if abs(self._cloud.log_evidence - cloud.log_evidence) > 2:  # it may be wrong again
                 self.doubted, self._next_solve = True, int(self.tick * self._patience) + 2
+        elif len(clouds) > 1:
+            self.adopt(pooled(clouds, self.size))
 
     def _choose_from(self, clouds: list[Cloud]) -> None:
         self.adopt(self.evened(self.solver.settle(clouds, self.setup.rng(self.tick, _SOLVE, 1))))
@@ -166,9 +173,8 @@ class Search(Engine):
     def _anneal(self, cloud: Cloud, readings: Readings, real: Array) -> tuple[Cloud, int]:
         bridge = FullBridge(self.memory, Readings(self.memory.table), readings)
         arrival = arrival_of(real, readings, self.model)
-        after, refreshes = anneal(
-            cloud, bridge, lambda: self.setup.rng(self.tick, _UPDATE), arrival=arrival
-        )
+        rng = partial(self.setup.rng, self.tick, _UPDATE)
+        after, refreshes = anneal(cloud, bridge, rng, arrival, shaken=self._is_shaken(cloud))
         if refreshes and readings.single:
             floor = self.model.noise.floor(readings)
             if after.log_evidence - cloud.log_evidence < floor + 1 and not (real > floor - 1).any():
@@ -178,6 +184,16 @@ class Search(Engine):
                     density=cloud.density + gain, log_evidence=cloud.log_evidence + floor
                 ), 0
         return after, refreshes
+
+    def _is_shaken(self, cloud: Cloud) -> bool:
+        """Whether drift alone parts the copies that resampling makes, in every coordinate."""
+        drift, gaps = self.memory.drift, self.memory.gaps
+        if len(drift) < self.model.space.dimension or not gaps:
+            return False
+        sds = Gaussian.fit(self.memory.now(cloud.particles), cloud.weights).sds
+        return all(
+            walk.keep_and_sd(gaps[-1])[1] > _SHAKEN * sds[i] for i, walk in drift.walks.items()
+        )
 
     def make_room(self) -> None:
         cloud, memory = self._cloud, self.memory
@@ -191,14 +207,3 @@ class Search(Engine):
             self.cloud = self.solver.refresh(self._cloud, rng, effort=2)  # clumps would be fitted
             memory.fold(Mixture.fit(*self.sample()), self.log_evidence)
             self.restart()
-
-
-def _differs(opinion: Cloud, cloud: Cloud, space: Space) -> bool:
-    """Whether it is a rival worth weighing: neither hopeless nor the same answer again."""
-    lead = opinion.log_evidence - cloud.log_evidence
-    if abs(lead) > 0.6:
-        return lead > -15
-    ours = Gaussian.fit(space.gathered(cloud.particles, cloud.weights), cloud.weights)
-    theirs = Gaussian.fit(space.wrapped(opinion.particles, ours.mean), opinion.weights)
-    shifts, ratios = np.abs(theirs.mean - ours.mean) / ours.sds, np.log(theirs.sds / ours.sds)
-    return bool(shifts.max() > 0.3 or np.abs(ratios).max() > 0.3)

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from nextshot.algorithms import pmc
-from nextshot.algorithms.annealing import Bridge, Cloud, anneal, refresh
+from nextshot.algorithms.annealing import Bridge, Cloud, anneal, pooled, refresh
 from nextshot.algorithms.arrays import Array, effective_share, normalise, resample
 from nextshot.algorithms.axes import PERIOD
 from nextshot.algorithms.engines.bridge import FullBridge
@@ -57,17 +57,16 @@ class Solver:
         best = max(clouds, key=lambda cloud: cloud.log_evidence)
         clouds = [each for each in clouds if each.log_evidence >= best.log_evidence - _HOPELESS]
         share = self._size // len(clouds)
-        pooled = np.hstack(
+        start = np.hstack(
             [c.particles[:, resample(c.weights, share, rng.random())] for c in clouds]
         )
-        pooled = self._memory.space.gathered(pooled, np.full(pooled.shape[1], 1 / pooled.shape[1]))
+        start = self._memory.space.gathered(start)
         for sampler in [self._sample_collapsed] * self._collapses + [self._sample]:
-            cloud = sampler(pooled, rng)
+            cloud = sampler(start, rng)
             # Well short of a known evidence, the sampler has missed something, such as junk.
             if _is_usable(cloud, _TRUSTED) and cloud.log_evidence > best.log_evidence - 3:
                 return cloud
-        chosen = resample(best.weights, self._size, rng.random())
-        return Cloud.even(best.particles[:, chosen], best.density[chosen], best.log_evidence)
+        return pooled([best], self._size)
 
     def refresh(self, cloud: Cloud, rng: np.random.Generator, effort: float = 1.0) -> Cloud:
         table = self._memory.table
