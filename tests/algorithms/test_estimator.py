@@ -132,6 +132,24 @@ def test_a_bad_measurement_names_its_field_and_changes_nothing(settings, value, 
     assert found.snapshot() == before
 
 
+@pytest.mark.parametrize(
+    ("field", "bad", "reason"),
+    [
+        ("t", 99.0, "settings.t"),
+        ("t", -9.0, "settings.t"),
+        ("value", 2.5, "whole"),
+        ("shots", 2, "2 shots"),
+    ],
+)
+def test_a_check_finds_one_bad_point_anywhere_in_a_trace(field, bad, reason):
+    trace = {"t": [1.0, 2.0] * 50, "value": [3.0, 7.0] * 50, "shots": [10] * 100}
+    found = Estimator.from_dict(fringe())
+    found.check(Measurement(settings={"t": trace["t"]}, value=trace["value"], shots=trace["shots"]))
+    trace[field][61] = bad
+    with pytest.raises(MeasurementError, match=reason):
+        found.check(Measurement(settings={"t": trace.pop("t")}, **trace))
+
+
 def test_a_measurement_must_bring_what_the_config_leaves_out():
     with pytest.raises(MeasurementError, match="sigma: this is required"):
         estimator("x", X, noise="gaussian").tell({}, 1.0)

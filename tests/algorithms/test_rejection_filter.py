@@ -11,7 +11,7 @@ SEES = np.array([1.0, 1.0])
 
 
 def reading(value, sigma):
-    """A linear reading's log likelihood, and the exact mean, covariance and log evidence after it."""
+    """A linear reading's log likelihood, and the exact mean, covariance and log evidence."""
     covariance = PRIOR.factor @ PRIOR.factor.T
     variance = SEES @ covariance @ SEES + sigma**2
     gain = covariance @ SEES / variance
