@@ -19,14 +19,14 @@ RUN python3 -m venv /opt/nextshot \
 COPY . ./
 RUN pip install --no-cache-dir --no-deps . \
     && pip check \
-    && pip uninstall --yes pip setuptools
+    && pip uninstall --yes pip setuptools \
+    && install -m 644 docker/healthcheck.py /opt/nextshot/
 
 FROM ${BASE}
 RUN groupadd --gid 10001 nextshot \
     && useradd --no-log-init --uid 10001 --gid nextshot --home-dir /tmp nextshot \
     && install -d -o nextshot -g nextshot /var/lib/nextshot
 COPY --from=build /opt/nextshot /opt/nextshot
-COPY --chmod=644 docker/healthcheck.py /opt/nextshot/healthcheck.py
 
 # A published port cannot reach the container's own loopback.
 ENV PATH=/opt/nextshot/bin:$PATH \

@@ -37,7 +37,8 @@ buildah=(buildah --storage-driver vfs --root "$work/images" --runroot "$work/run
 make_base() {
     local tarball=${BASE_TAR:-$work/base.tar} container
     if [ ! -s "$tarball" ]; then
-        mmdebstrap --quiet --variant=essential --include=ca-certificates,passwd,python3-venv \
+        # Like the slim images, this variant has the libstdc++ that numpy needs.
+        mmdebstrap --quiet --variant=apt --include=ca-certificates,passwd,python3-venv \
             bookworm "$work/new.tar"
         mv "$work/new.tar" "$tarball"
     fi
@@ -68,17 +69,16 @@ free_port() {
     python3 -c 'import socket; print(socket.create_server(("127.0.0.1", 0)).getsockname()[1])'
 }
 
-# A chroot shares the host's network, so both ports are moved to free ones on loopback.
+# A chroot shares the host's network, so both ports are moved to free ones on loopback. The state
+# goes in the image's own VOLUME: with a folder mounted there too, buildah 1.28 may use either.
 make_container() {
     local container
     container=$("${buildah[@]}" from --pull-never nextshot)
     root=$("${buildah[@]}" mount "$container")
-    cp -a "$root/var/lib/nextshot" "$work/state"  # as an engine fills a new volume, owner included
     http=127.0.0.1:$(free_port)
     inside=("${buildah[@]}" run --isolation chroot
         --env "NEXTSHOT_HTTP_LISTEN=$http" --env "NEXTSHOT_EMBEDDED_LISTEN=127.0.0.1:$(free_port)"
-        --volume "$repository/docker/config:/etc/nextshot:ro"
-        --volume "$work/state:/var/lib/nextshot" "$container" --)
+        --volume "$repository/docker/config:/etc/nextshot:ro" "$container" --)
     mapfile -t default_command < <(image_words Entrypoint; image_words Cmd)
     mapfile -t health_check < <(image_words Healthcheck.Test | tail -n +2)
 }
@@ -132,6 +132,9 @@ mean=$(metric 'parameter_mean.*parameter="f"') sd=$(metric 'parameter_sd.*parame
 # The truth drifts by about 2 kHz meanwhile; the prior is 2,500 kHz wide.
 ((sd < 3000 && mean > truth - 10000 && mean < truth + 10000)) ||
     fail "f = $mean ± $sd Hz, but the truth began at $truth Hz"
+for page in / /static/main.js /static/plotly.js; do
+    get "$page" > /dev/null || fail "the dashboard's $page is not in the image"
+done
 
 step "Stopping with SIGTERM, and starting again from the volume"
 stop_daemon
@@ -139,6 +142,7 @@ start_daemon
 [ "$(metric belief_measurements) $(metric 'parameter_mean.*parameter="f"')" = "$measurements $mean" ] ||
     fail "the belief did not survive the restart"
 stop_daemon
+[ -z "$(find "$root" -name 'simulated.sqlite*')" ] || fail "the journal is not on the volume"
 
 [ -z "$archive" ] || "${buildah[@]}" push --quiet nextshot "docker-archive:$archive:nextshot:latest"
 megabytes() { du --summarize --apparent-size --block-size=MB "$1" | cut -f 1; }
