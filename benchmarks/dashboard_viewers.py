@@ -1,12 +1,15 @@
-"""What watching the dashboard costs a closed loop that runs flat out.
+"""What watching the dashboard costs a closed loop: flat out, and at a steady pace.
 
 python benchmarks/dashboard_viewers.py
 """
 
+import contextlib
+import os
 import subprocess
 import sys
 import time
 import tomllib
+from pathlib import Path
 
 import numpy as np
 from service_latency import STREAM
@@ -29,22 +32,29 @@ while True:
 """
 
 
-def loop(instrument, system):
-    trips, end = [], time.perf_counter() + SECONDS
-    while time.perf_counter() < end:
+def processor_seconds(daemon):
+    fields = Path(f"/proc/{daemon.process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def loop(instrument, system, period=0.0):
+    trips, begun = [], time.perf_counter()
+    while time.perf_counter() < begun + SECONDS:
         reading = system.measure(instrument.ask().settings)
         started = time.perf_counter()
         instrument.tell(reading.settings, reading.value)
         trips.append(1e3 * (time.perf_counter() - started))
+        time.sleep(max(begun + len(trips) * period - time.perf_counter(), 0))
     return trips
 
 
-def watched_loop(instrument, system, url, viewers):
+@contextlib.contextmanager
+def watched(url, viewers):
     command = [sys.executable, "-c", VIEWERS, url, str(viewers)]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         try:
             assert process.stdout.readline()
-            return loop(instrument, system)
+            yield
         finally:
             process.kill()
 
@@ -52,6 +62,7 @@ def watched_loop(instrument, system, url, viewers):
 def main():
     system = SimulatedSystem(StreamConfig.model_validate(tomllib.loads(STREAM)["streams"]["qubit"]))
     trips = {0: [], 1: [], 10: []}
+    busy = dict.fromkeys(trips, 0.0)
     with (
         broker_and_folder() as (broker, folder),
         Daemon(folder, STREAM, broker.url) as daemon,
@@ -59,14 +70,19 @@ def main():
     ):
         loop(instrument, system)
         for _ in range(ROUNDS):  # in turns, so that a change in the machine's load hits all alike
-            trips[0] += loop(instrument, system)
-            for viewers in (1, 10):
-                trips[viewers] += watched_loop(instrument, system, daemon.http_url, viewers)
+            for viewers in trips:
+                with watched(daemon.http_url, viewers) if viewers else contextlib.nullcontext():
+                    trips[viewers] += loop(instrument, system)
+                    before = processor_seconds(daemon)
+                    loop(instrument, system, period=0.1)
+                    busy[viewers] += processor_seconds(daemon) - before
+    seconds = ROUNDS * SECONDS
     for viewers, found in trips.items():
         median, tail = np.quantile(found, [0.5, 0.99])
-        rate = len(found) / (ROUNDS * SECONDS)
         print(
-            f"{viewers:2} viewers: {rate:.0f} a second, median {median:.2f} ms, p99 {tail:.2f} ms"
+            f"{viewers:2} viewers: flat out {len(found) / seconds:.0f} a second, median "
+            f"{median:.2f} ms, p99 {tail:.2f} ms; at 10 a second the daemon takes "
+            f"{busy[viewers] / seconds:.1%} of a core"
         )
 
 
