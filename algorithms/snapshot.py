@@ -9,8 +9,8 @@ import numpy as np
 from nextshot.algorithms.arrays import State
 from nextshot.algorithms.errors import SnapshotError
 
-# Raise it whenever an engine's state changes shape or meaning. A snapshot only saves time: one that
-# is refused is rebuilt from the measurements.
+# Raise it whenever an engine's state changes shape or meaning. One that is refused is rebuilt
+# from the journal, which is whole unless `keep_days` is set.
 VERSION = 1
 _MAGIC = b"nextshot snapshot %d\n" % VERSION
 _DIGEST = hashlib.sha256().digest_size
