@@ -4,6 +4,7 @@ python benchmarks/dashboard_viewers.py
 """
 
 import contextlib
+import itertools
 import os
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from nextshot.adapters.instrument import Instrument
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.simulation import SimulatedSystem
 
-ROUNDS, SECONDS = 6, 4
+ROUNDS, SECONDS = 12, 2.5
 # The page's own requests, from a process of their own. The daemon cannot tell the difference.
 VIEWERS = """
 import sys, time, urllib.request
@@ -69,8 +70,9 @@ def main():
         Instrument("qubit", broker.url) as instrument,
     ):
         loop(instrument, system)
-        for _ in range(ROUNDS):  # in turns, so that a change in the machine's load hits all alike
-            for viewers in trips:
+        # In turns and in every order, so that a change in the machine's load hits all alike.
+        for order in itertools.islice(itertools.cycle(itertools.permutations(trips)), ROUNDS):
+            for viewers in order:
                 with watched(daemon.http_url, viewers) if viewers else contextlib.nullcontext():
                     trips[viewers] += loop(instrument, system)
                     before = processor_seconds(daemon)
