@@ -110,13 +110,6 @@ def residuals(engine: Engine, history: Sequence[Seen], noise: Noise) -> Residual
     return Residuals(np.where(junk, 0.0, np.clip(scaled, -largest, largest)), junk, variances, keys)
 
 
-def as_if_certain(expected: Forecast, readings: Readings, noise: Noise) -> Any:
-    """The mean from which each reading is as far, in noise, as it was from the forecast, in all."""
-    alone = noise.variance(expected.mean, expected.sigma, readings.weight)
-    together = noise.variance(expected.mean, expected.sigma, readings.weight, expected.spread)
-    return readings.value + (expected.mean - readings.value) * (alone / together) ** 0.5
-
-
 def _typical_points(engine: Engine) -> Array:
     if belief := engine.gaussian:
         return belief.place(np.random.default_rng(0).standard_normal((len(belief.mean), _DRAWS)))
@@ -134,4 +127,4 @@ def _as_forecast(history: Sequence[Seen], readings: Readings, noise: Noise) -> t
         else:
             flat.extend(np.hstack(np.broadcast_arrays(*fields)).tolist())
     expected = Forecast(*np.array(flat).T[:, :, None])
-    return as_if_certain(expected, readings, noise), expected.sigma
+    return expected.as_if_certain(readings, noise), expected.sigma

@@ -34,14 +34,14 @@ def spread_out(
 ) -> tuple[Array, Array]:
     """Equally weighted particles after enough sweeps, and their log densities.
 
-    Coordinates past the first `core` are a path's kicks, of which a sweep moves a few.
+    Coordinates past the first `core` are a path's kicks.
     """
     count, wanted = particles.shape[1], effort * (0.6 + 0.15 * core)
     accepted = 0.0
     for sweep in range(math.ceil(effort * (4 + 2 * core))):
         order = rng.permutation(count)
         particles, density = particles[:, order], density[order]
-        moving = _coordinates(len(particles), core, sweep, rng)
+        moving = _coordinates(len(particles), core, sweep)
         proposed = particles.copy()
         proposed[moving], log_ratio = _propose(particles[moving], rng)
         proposed_density = log_density(proposed)
@@ -54,11 +54,10 @@ def spread_out(
     return particles, density
 
 
-def _coordinates(dimension: int, core: int, sweep: int, rng: np.random.Generator) -> list[int]:
-    """The core and the newest kicks, and on every other sweep two older kicks too."""
-    newest = max(core, dimension - core)
-    older = rng.integers(core, newest, 2).tolist() if sweep % 2 and newest > core else []
-    return sorted({*range(core), *older, *range(newest, dimension)})
+def _coordinates(dimension: int, core: int, sweep: int) -> list[int]:
+    """The core and the newest kicks, and on every other sweep all the kicks."""
+    newest = core if sweep % 2 else max(core, dimension - core)
+    return [*range(core), *range(newest, dimension)]
 
 
 def _propose(points: Array, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -49,6 +49,26 @@ def turned_nodes(dimension: int, count: int, spread: float) -> list[Nodes]:
     return [Nodes(turn.dot(nodes.points), nodes.weights) for turn in turns]
 
 
+@cache
+def crossed_nodes(steady: int, drifting: int, least: int, spread: float) -> list[Nodes]:
+    """Every node of the steady coordinates, which come first, with every node of the drifting ones.
+
+    Under drift the updates never get weaker, and with one set of nodes their errors would leak into
+    the steady coordinates until they looked like knowledge. Crossed sets are independent at every
+    order, so the steady coordinates change only by as much as a reading depends on them.
+    """
+    outer = 12 * steady
+    inner = max(32 * drifting, 2 * math.ceil(least / outer / 2))
+    turns = turned_nodes(steady, outer, spread), turned_nodes(drifting, inner, spread)
+    return [
+        Nodes(
+            np.vstack([np.repeat(slow.points, inner, axis=1), np.tile(fast.points, outer)]),
+            np.outer(slow.weights, fast.weights).ravel(),
+        )
+        for slow, fast in zip(*turns, strict=True)
+    ]
+
+
 def summary_nodes(dimension: int) -> Nodes:
     """Fine enough for quantiles, and wide enough to weigh against a posterior with heavy tails."""
     return normal_nodes(dimension, 512 if dimension == 1 else 2048, 2.5)

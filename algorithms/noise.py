@@ -63,6 +63,10 @@ class Noise(ABC):
     def divergence(self, truth: Any, mean: Any, sigma: Any, weight: Any) -> Any:
         """The log likelihood that is lost, on average, by taking `mean` for the `truth`."""
 
+    def possible(self, mean: Any) -> Any:
+        """The formula's value as the likelihood takes it: a probability or a count is clipped."""
+        return mean
+
     def kurtosis(self, mean: Any, weight: Any) -> Any:
         """The excess kurtosis of a row's value."""
         return 0.0
@@ -155,6 +159,9 @@ class BinomialNoise(Noise):
         truth, mean = _clip(truth, 1 - _TINY), _clip(mean, 1 - _TINY)
         return weight * (truth * _log(truth / mean) + (1 - truth) * _log((1 - truth) / (1 - mean)))
 
+    def possible(self, mean: Any) -> Any:
+        return np.clip(mean, 0.0, 1.0)
+
     def kurtosis(self, mean: Any, weight: Any) -> Any:
         return (1 / self.variance(mean, None, 1.0) - 6) / weight
 
@@ -182,6 +189,9 @@ class PoissonNoise(Noise):
     def divergence(self, truth: Any, mean: Any, sigma: Any, weight: Any) -> Any:
         truth, mean = _clip(truth, 1e100), _clip(mean, 1e100)
         return weight * (truth * _log(truth / mean) + mean - truth)
+
+    def possible(self, mean: Any) -> Any:
+        return np.clip(mean, 0.0, 1e100)
 
     def kurtosis(self, mean: Any, weight: Any) -> Any:
         return 1 / (weight * _clip(mean, 1e100))

@@ -137,8 +137,8 @@ def temper(belief: Gaussian, log_likelihood: LogDensity, nodes: Nodes) -> Update
 def confine(before: Gaussian, after: Gaussian, directions: Array) -> Gaussian:
     """`after`, changed from `before` only within the span of these columns (in whitened units).
 
-    The sampling error of each update leaks into directions that its reading never saw. Under drift
-    the updates never get weaker, so that error would build up until it looked like knowledge.
+    The sampling error of each update leaks into directions that its reading never saw, such as the
+    difference of two drifting parameters. Over a long stream it would look like knowledge.
     """
     basis, strengths, _, _ = lapack.dgesdd(directions, full_matrices=0)
     basis = basis[:, strengths > 1e-4 * strengths[0]]

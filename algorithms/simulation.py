@@ -39,7 +39,7 @@ class SimulatedSystem:
                     f"{self.model_name!r} has no unknown {name!r}; {suggest(name, space.names)}"
                 )
         drawn = space.values(space.draw(1, self._rng))
-        self.truth = {name: float(drawn[name][0]) for name in space.names} | dict(truth or {})
+        self.truth = {name: float(drawn[name][0]) for name in space.priors} | dict(truth or {})
         self._walks = {
             name: Walk.of(prior, self._rate(prior.drift))
             for name, prior in space.priors.items()

@@ -25,8 +25,9 @@ class Space:
     ) -> None:
         self.fixed = {n: np.float64(p.fixed) for n, p in parameters.items() if p.fixed is not None}
         self.priors = {n: p for n, p in parameters.items() if p.fixed is None}
-        self.names = list(self.priors)
-        self.axes = [make_axis(prior, name in periodic) for name, prior in self.priors.items()]
+        # The coordinates' order: steady ones first, as `engines.bank` needs.
+        self.names = sorted(self.priors, key=lambda name: bool(self.priors[name].drift))
+        self.axes = [make_axis(self.priors[name], name in periodic) for name in self.names]
         # A model with nothing to learn gets one idle coordinate, so no engine needs a special case.
         self.axes = self.axes or [Axis(0.0, 1.0)]
         self.dimension = len(self.axes)

@@ -82,7 +82,7 @@ def parameters_and_derived(
         }
         return {name: summary for name, summary in found.items() if summary}
 
-    return summaries({name: values[name] for name in model.space.names}), summaries(derived)
+    return summaries({name: values[name] for name in model.space.priors}), summaries(derived)
 
 
 def learnt_rates(engines: list[Engine]) -> dict[str, Summary]:
@@ -118,6 +118,7 @@ def curves(model: Model, sample: Sample, settings: dict[str, Array]) -> dict[str
         block = {name: each[start : start + _CURVE_BLOCK, None] for name, each in settings.items()}
         shape = (min(_CURVE_BLOCK, length - start), _CURVE_DRAWS)
         predicted = np.array(model.respond({**values, **block}, shape))
+        predicted = model.noise.possible(predicted)
         bands.append([predicted.mean(axis=2), *np.quantile(predicted, _INTERVAL, axis=2)])
     mean, low, high = np.concatenate(bands, axis=2)
     sigma = model.noise.config.sigma

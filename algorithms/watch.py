@@ -13,7 +13,7 @@ import numpy as np
 
 from nextshot.algorithms.arrays import Array, State
 from nextshot.algorithms.engines.base import Engine, Forecast
-from nextshot.algorithms.fit import Seen, Tally, as_if_certain, residuals, rows_of
+from nextshot.algorithms.fit import Seen, Tally, residuals, rows_of
 from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.noise import BinomialNoise, Noise
 from nextshot.algorithms.readings import SETTINGS, Readings
@@ -40,7 +40,11 @@ class Suspicion:
 class Watch:
     def __init__(self, noise: Noise, settings: int) -> None:
         self._noise = noise
-        self._most_added = DOUBT - 0.1 if noise.config.outliers else 4.0
+        # What one reading can add to each. Where junk is expected, it must not build up in them.
+        self._most_added = 4.0, 2.0
+        if junk := noise.config.outliers:
+            most = min(DOUBT - 0.1, -math.log(junk) - 0.5)
+            self._most_added = most, min(most / 2, 0.03 / junk)
         self._binomial = isinstance(noise, BinomialNoise)
         self.history: list[Seen] = []
         self.alarm, self.unease = Suspicion(), Suspicion()
@@ -56,23 +60,30 @@ class Watch:
         return self.rows - self._reviewed >= min(32 + self._reviewed // 4, _RECENT_ROWS)
 
     def see(self, seen: Seen) -> None:
-        readings, noise = seen.readings, self._noise
+        readings, expected, noise = seen.readings, seen.forecast, self._noise
         self.history.append(seen)
         self.rows += len(readings)
-        mean = as_if_certain(seen.forecast, readings, noise)
-        lost = noise.divergence(readings.value, mean, seen.forecast.sigma, readings.weight)
-        lost, most = lost / self.excess, self._most_added
+        mean = expected.as_if_certain(readings, noise)
+        lost = noise.divergence(readings.value, mean, expected.sigma, readings.weight)
+        lost, (most, most_unease) = lost / self.excess, self._most_added
         # A wider forecast is lower at its peak: by as many times, or less with few outcomes.
         if readings.single:
             outcomes = readings.weight + 1 if self._binomial else math.inf
             self.alarm.add(min(most, 8 / 9 * lost - min(math.log(3), 0.9 * math.log(outcomes))))
-            self.unease.add(min(most / 2, lost / 2 - math.log(2) / 2))
+            self.unease.add(min(most_unease, lost / 2 - math.log(2) / 2))
         else:
             lower = np.minimum(
                 math.log(3), 0.9 * np.log1p(readings.weight) if self._binomial else 2
             )
-            self.alarm.add(float(np.fmin(most, 8 / 9 * lost - lower).sum()))
-            self.unease.add(float(np.fmin(most / 2, lost / 2 - math.log(2) / 2).sum()))
+            # Where the forecast was vaguer than the noise, its errors are one error, not many.
+            noise_alone = noise.variance(expected.mean, expected.sigma, readings.weight)
+            vague = np.broadcast_to(expected.spread > noise_alone, lost.shape)
+            for suspicion, odds, cap in (
+                (self.alarm, 8 / 9 * lost - lower, most),
+                (self.unease, (lost - math.log(2)) / 2, most_unease),
+            ):
+                odds = np.fmin(odds, cap)
+                suspicion.add(float(odds[~vague].sum() + min(odds[vague].sum(), cap)))
 
     def assess(self, leader: Engine) -> tuple[Tally, int]:
         """How well the leader fits, and how many readings have been set aside in all."""

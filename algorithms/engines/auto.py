@@ -17,8 +17,9 @@ from nextshot.algorithms.annealing import pooled
 from nextshot.algorithms.arrays import Array, State
 from nextshot.algorithms.engines import audit
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup
+from nextshot.algorithms.engines.follower import Follower, Tracked
+from nextshot.algorithms.engines.memory import MOST_GAPS
 from nextshot.algorithms.engines.search import Search
-from nextshot.algorithms.engines.tracker import Tracker
 from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.mixture import Mixture
 from nextshot.algorithms.nodes import normal_nodes, summary_nodes
@@ -26,6 +27,7 @@ from nextshot.algorithms.readings import Readings
 from nextshot.algorithms.shape import distance_from_gaussian
 
 _MERGE_EVERY = 512  # rows
+_REFIT_DOUBT = 1.015  # covers the sampling noise of a population that no audit can check
 _WIDE = 0.4  # of the prior's sd
 _CHEAP_ROWS = 512  # up to here, every estimate is weighed against the window
 _SLIGHT = 0.05  # nats from a Gaussian; past `_CHEAP_ROWS`, less than this is not weighed in
@@ -34,22 +36,22 @@ _SLIGHT = 0.05  # nats from a Gaussian; past `_CHEAP_ROWS`, less than this is no
 class AutoEngine(Engine):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._search, self._tracker = Search(setup), Tracker(setup)
+        self._search, self._follower = Search(setup), Follower(setup)
         self._memory, self._drifts = self._search.memory, bool(setup.drift)
         self._dimension = self.model.space.dimension
-        self._belief: Gaussian | None = None
+        self._belief: Tracked | None = None
         self._audited: Gaussian | None = None  # the belief at the last audit that passed
         self._audited_at, self._distance = 0, 0.0
         self._next_audit = 0
         # How far from Gaussian a posterior may be, in nats. Audits and drift both wipe out the
         # filter's errors; only those in the steady coordinates of a drifting model are for good.
-        self._tolerance = min(0.04 + 0.12 * (self._dimension - 1), 0.3 if self._drifts else 0.5)
+        self._tolerance = min(0.04 + 0.12 * (self._dimension - 1), 0.15 if self._drifts else 0.5)
         if len(setup.drift) == self._dimension:
             self._tolerance = 0.5
 
     @property
     def gaussian(self) -> Gaussian | None:
-        return self._belief
+        return self._belief and self._belief.gaussian
 
     def update(self, readings: Readings, elapsed: float) -> Forecast:
         if self._belief and (expected := self._track(self._belief, readings, elapsed)):
@@ -63,29 +65,31 @@ class AutoEngine(Engine):
             self._search.reconsider()
             self._try_to_hand_over(now=True)
         elif not self._drifts:
-            self._consult(self._belief, thorough=True)
+            self._consult(self._belief.gaussian, thorough=True)
 
     def sample(self) -> Sample:
         if self._belief is None:
             return self._search.sample()
         cheap = len(self._memory) <= _CHEAP_ROWS and not self._memory.anchor
         if not self._drifts and (cheap or self._distance > _SLIGHT):  # keeps the skew
-            cloud = audit.weigh(self._memory, self._belief, summary_nodes(self._dimension))
+            cloud = audit.weigh(self._memory, self._belief.gaussian, summary_nodes(self._dimension))
             return Sample(cloud.particles, cloud.weights)
-        return self._tracker.sample(self._belief)
+        return self._follower.tracker.sample(self._belief.gaussian)
 
     def state(self) -> State:
         return {
             **self._figures(),
             "search": self._search.state(),
-            "beliefs": [each and list(each) for each in (self._belief, self._audited)],
+            "belief": self._belief and self._belief.state(),
+            "audited": self._audited and list(self._audited),
             "audit": [self._audited_at, self._distance, self._next_audit],
         }
 
     def load(self, state: State) -> None:
         self._load_figures(state)
         self._search.load(state["search"])
-        self._belief, self._audited = (each and Gaussian(*each) for each in state["beliefs"])
+        self._belief = state["belief"] and Tracked.load(state["belief"])
+        self._audited = state["audited"] and Gaussian(*state["audited"])
         self._audited_at, self._distance, self._next_audit = state["audit"]
 
     def _try_to_hand_over(self, now: bool = False) -> None:
@@ -106,19 +110,20 @@ class AutoEngine(Engine):
         ):
             return
         if self._drifts:
-            self._belief, search.cloud = fitted, None
+            self._belief, search.cloud = Tracked(fitted.widened(_REFIT_DOUBT)), None
         elif self._passes_audit(fitted, self._tolerance):
             search.cloud = None
 
-    def _track(self, belief: Gaussian, readings: Readings, elapsed: float) -> Forecast | None:
+    def _track(self, belief: Tracked, readings: Readings, elapsed: float) -> Forecast | None:
         """None if it went back to searching, and left the readings for the search to take in."""
         search, memory = self._search, self._memory
-        diffused = self.setup.drift.diffuse(belief, elapsed)
-        update, expected, trusted = self._tracker.step(diffused, readings, search.tick)
-        if not trusted or (self._drifts and audit.leaks(self.model, diffused)):
-            self._resume_search(belief)
+        after, (update, expected, trusted) = self._follower.advance(
+            belief, readings, elapsed, search.tick
+        )
+        if not trusted or (self._drifts and self._leaks_after(belief.gaussian, elapsed)):
+            self._resume_search(belief.gaussian)
             return None
-        self._belief, self.effective_share = update.belief, update.share
+        self._belief, self.effective_share = after, update.share
         self.log_evidence += update.log_evidence
         if self._drifts:
             search.tick += len(readings)
@@ -134,6 +139,10 @@ class AutoEngine(Engine):
             self._keep_up(update.belief)
         return expected
 
+    def _leaks_after(self, belief: Gaussian, elapsed: float) -> bool:
+        restricted = self.model.space.restricted
+        return restricted and audit.leaks(self.model, self.setup.drift.diffuse(belief, elapsed))
+
     def _keep_up(self, belief: Gaussian) -> None:
         """Merges the window, audits if that is due, and folds a full window into the belief."""
         memory, was_full = self._memory, self._memory.full
@@ -147,7 +156,7 @@ class AutoEngine(Engine):
             self._search.make_room()
             self._try_to_hand_over()
         elif folding and self._belief:
-            memory.fold(Mixture.of(self._belief), self.log_evidence)
+            memory.fold(Mixture.of(self._belief.gaussian), self.log_evidence)
             self._distance = 0.0
 
     def _consult(self, belief: Gaussian, thorough: bool) -> None:
@@ -171,7 +180,7 @@ class AutoEngine(Engine):
             return False
         # Once the estimate has moved far, what was dropped as unlikely may no longer be so.
         self._search.doubted |= self._has_strayed(found.belief, 6 + self._dimension)
-        self._belief = self._audited = found.belief
+        self._belief, self._audited = Tracked(found.belief), found.belief
         self.log_evidence, self._distance = found.log_evidence, found.distance
         self._audited_at, self._next_audit = tick, int(tick * (1.3 if tick < 100 else 1.8)) + 1
         return True
@@ -186,6 +195,8 @@ class AutoEngine(Engine):
         if self._drifts:
             self._memory.fold(Mixture.of(belief), self.log_evidence)
             search.restart()
+            if len(self.setup.drift) < self._dimension:  # each refit adds noise that never fades
+                self._next_audit = search.tick + MOST_GAPS - 1
             return
         weighed = audit.weigh(self._memory, belief, summary_nodes(self._dimension))
         cloud = pooled([weighed], search.size)

@@ -53,6 +53,12 @@ class Forecast(NamedTuple):
     spread: Any  # its variance
     sigma: Any  # the root mean square of the learnt sigma, or None
 
+    def as_if_certain(self, readings: Readings, noise: Noise) -> Any:
+        """The mean from which each reading is as many sds of noise as it was sds of everything."""
+        alone = noise.variance(self.mean, self.sigma, readings.weight)
+        together = noise.variance(self.mean, self.sigma, readings.weight, self.spread)
+        return readings.value + (self.mean - readings.value) * (alone / together) ** 0.5
+
     def surprise(self, readings: Readings, noise: Noise) -> Any:
         """The square of each reading's error, in units of the sd that was expected."""
         error = readings.value - self.mean

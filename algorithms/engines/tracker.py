@@ -1,6 +1,7 @@
 """The rejection filter applied to a model's readings: junk, traces and constraints included."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,13 @@ from nextshot.algorithms import rejection_filter as filtering
 from nextshot.algorithms.arrays import Array, normalise
 from nextshot.algorithms.engines.base import Forecast, Sample, Setup, forecast
 from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.nodes import Nodes, summary_nodes, turned_nodes, usual_count
+from nextshot.algorithms.nodes import (
+    Nodes,
+    crossed_nodes,
+    summary_nodes,
+    turned_nodes,
+    usual_count,
+)
 from nextshot.algorithms.readings import Readings
 from nextshot.algorithms.rejection_filter import Update
 
@@ -28,19 +35,25 @@ class Step(NamedTuple):
 
 
 class Tracker:
-    """Holds no belief: `step` takes one and returns the next."""
+    """Holds no belief: `step` takes a Gaussian and returns the next."""
 
     def __init__(self, setup: Setup) -> None:
         self._setup, self._model, self._noise = setup, setup.model, setup.model.noise
         self._options = setup.config.rejection
         dimension = self._model.space.dimension
-        count = min(self._options.draws or usual_count(dimension), filtering.BATCH)
-        self._nodes = turned_nodes(dimension, max(count, 4 * dimension), _REACH)
-        self._plain = self._options.form == "weighted" and (self._options.draws or 0) <= count
-        self._guards_slips = bool(setup.drift) and self._options.form == "weighted"
-        self._confines = bool(setup.drift) and dimension > 1
+        drifting, draws = len(setup.drift), self._options.draws or 0
+        if 0 < drifting < dimension:
+            self._nodes = crossed_nodes(
+                dimension - drifting, drifting, min(draws, filtering.BATCH), _REACH
+            )
+        else:
+            count = min(draws or usual_count(dimension), filtering.BATCH)
+            self._nodes = turned_nodes(dimension, max(count, 4 * dimension), _REACH)
+        self._plain = self._options.form == "weighted" and draws <= filtering.BATCH
+        self._guards_slips = drifting > 0 and self._options.form == "weighted"
+        self._confines = drifting > 1
         # Nodes on a line are dense, so they stay accurate under a sharper reading.
-        self._least_share = 0.25 if dimension == 1 else 0.6
+        self._least_share = 0.25 if dimension == 1 else 0.45 if drifting == 1 else 0.6
 
     def nodes(self, tick: int) -> Nodes:
         return self._nodes[tick % len(self._nodes)]
@@ -56,18 +69,18 @@ class Tracker:
         real = np.fmax(real, _IMPOSSIBLE)
         update = filtering.reweight(belief, nodes, real)
         sharp = update.share < self._least_share
+        trusted = not sharp or self._is_straight(mean, expected, readings, nodes)
         if sharp or not self._plain:
             far = not expected.surprise(readings, self._noise) < 50 * self._noise.leniency
             if far and real.max() < floor:
                 return Step(Update(belief, floor, 1.0), expected, trusted=True)
             update = self._carefully(belief, readings, tick, sharp)
-        trusted = not sharp or self._is_straight(mean, expected, readings, nodes)
         if self._confines:
             update = self._confined(belief, update, mean - expected.mean, nodes)
         if update.log_evidence < floor + _CERTAIN:
             update = _or_junk(belief, update, floor)
-        if self._guards_slips and expected.surprise(readings, self._noise) > _ODD:
-            update = self._allowing_a_slip(belief, readings, tick, update)
+        if self.may_have_slipped(expected, readings):
+            update = self.allowing_a_slip(belief, readings, tick, update)
         return Step(update, expected, trusted)
 
     def sample(self, belief: Gaussian) -> Sample:
@@ -86,7 +99,10 @@ class Tracker:
         real = self._noise.log_likelihood(mean, sigma, readings)
         return mean, real, forecast(mean, sigma, nodes.weights)
 
-    def _allowing_a_slip(
+    def may_have_slipped(self, expected: Forecast, reading: Readings) -> bool:
+        return self._guards_slips and expected.surprise(reading, self._noise) > _ODD
+
+    def allowing_a_slip(
         self, belief: Gaussian, reading: Readings, tick: int, update: Update
     ) -> Update:
         """`update`, blended with the chance that the drifting coordinates are much further off.
@@ -131,6 +147,10 @@ class Tracker:
             share, trusted = min(share, part.update.share), trusted and part.trusted
         return Step(Update(belief, log_evidence, share), expected, trusted)
 
+    def _log_likelihood(self, reading: Readings, points: Array) -> Array:
+        values = self._model.space.values(points)
+        return np.fmax(self._model.log_likelihood(values, reading, points.shape[1]), _IMPOSSIBLE)
+
     def _confined(
         self, belief: Gaussian, update: Update, deviations: Array, nodes: Nodes
     ) -> Update:
@@ -148,12 +168,7 @@ class Tracker:
         return update._replace(belief=filtering.confine(belief, update.belief, slopes))
 
     def _carefully(self, belief: Gaussian, reading: Readings, tick: int, sharp: bool) -> Update:
-        def log_likelihood(points: Array) -> Array:
-            values = self._model.space.values(points)
-            return np.fmax(
-                self._model.log_likelihood(values, reading, points.shape[1]), _IMPOSSIBLE
-            )
-
+        log_likelihood = partial(self._log_likelihood, reading)
         options = self._options
         if options.form == "accept":
             return filtering.accept_reject(

@@ -30,6 +30,13 @@ STREAMS = {
         settings=T,
         particles=200,
     ),
+    "steady and drifting": table(
+        {"I": "a*cos(x*t)", "Q": "a*sin(x*t)"},
+        {**X, "a": {"normal": [1, 0.1], "drift": 0.01}},
+        sigma=0.3,
+        settings=T,
+        particles=300,
+    ),
     "channels": table({"I": "cos(x*t)", "Q": "sin(x*t)"}, X, sigma=0.3, settings=T, cost="1 + t"),
 }
 
@@ -221,7 +228,7 @@ def test_a_bad_config_names_the_key_and_the_fix(stream, reason):
 
 
 def test_predictions_have_a_band_that_holds_the_truth():
-    found, system = closed_loop(fringe(), 40)
+    found, system = closed_loop(fringe(), 40, seed=1)
     t = np.linspace(0.01, 3, 600)
     f, decay, a = (system.truth[name] for name in ("f", "T2", "a"))
     truth = 0.5 + a * np.exp(-t / decay) * np.cos(2 * np.pi * f * t)

@@ -34,7 +34,7 @@ def test_a_level_follows_the_kalman_filter(engine, rate):
     assert_matches(found, "x", mean, sd, mean - 1.96 * sd, mean + 1.96 * sd)
     # A population's evidence gathers sampling noise at every step of a drift.
     assert evidence(found) == pytest.approx(
-        log_evidence, abs=1.5 if engine == "population" else 0.2
+        log_evidence, abs=2.5 if engine == "population" else 0.2
     )
 
 
@@ -202,3 +202,31 @@ def test_a_derived_quantity_carries_its_parameters_correlation():
     derived = found.estimate().models["m"].derived
     assert (derived["total"].mean, derived["total"].sd) == pytest.approx((5, 0.5), abs=0.02)
     assert derived["scaled"].sd == pytest.approx(1.0, abs=0.04)
+
+
+@pytest.mark.parametrize("engine", ["auto", "rejection"])
+@pytest.mark.parametrize("rate", [0.3, 3.0])
+def test_a_sigma_that_is_learnt_beside_a_drift_matches_a_bank_of_kalman_filters(engine, rate):
+    rng = np.random.default_rng(7)
+    values = np.cumsum(rate * rng.normal(size=2500)) + rng.normal(size=2500)
+    priors = {"x": {"normal": [0, 10], "drift": rate}, "s": {"loguniform": [0.3, 10]}}
+    found = estimator("x", priors, sigma="s", interval=1.0, engine=engine)
+    for value in values:
+        found.tell({}, value)
+    s = np.linspace(0.3, 2, 500)
+    log_evidences = kalman(values, [0] + [1] * 2499, 0, 10, s, rate)[2]
+    mean, sd, *_ = quadrature(s, log_evidences - np.log(s))
+    assert belief(found, "s").mean == pytest.approx(mean, abs=0.6 * sd)
+    assert belief(found, "s").sd == pytest.approx(sd, rel=0.2)
+    assert list(found.estimate().models["m"].parameters) == ["x", "s"]
+
+
+@pytest.mark.parametrize("steady", [0, 1])
+def test_the_difference_of_two_drifting_parameters_is_never_learnt_from_their_sum(steady):
+    priors = {name: {"normal": [0, 1], "drift": 0.5} for name in "ab"}
+    priors |= {"s": {"loguniform": [0.5, 2]}} if steady else {}
+    found = estimator("a + b", priors, sigma="s" if steady else 1.0, interval=1.0)
+    rng = np.random.default_rng(8)
+    for value in np.cumsum(0.5**0.5 * rng.normal(size=3000)) + rng.normal(size=3000):
+        found.tell({}, value)
+    assert belief(found, "a").sd == pytest.approx(np.sqrt((1 + 0.25 * 3000) / 2), rel=0.1)

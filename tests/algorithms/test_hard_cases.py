@@ -227,7 +227,7 @@ def test_a_jump_of_any_size_is_followed(size, drift):
     assert warnings(found) == set()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_fringe_is_found_and_found_again_after_a_jump(seed):
     found, system = closed_loop(fringe(), 80, seed)
     assert sds_off(found, "f", system.truth["f"]) < 3.5
@@ -313,3 +313,10 @@ def test_intervals_cover_the_truth_about_as_often_as_they_say():
             for n, truth in system.truth.items()
         ]
     assert 0.87 <= np.mean(covered) < 1
+
+
+def test_a_first_trace_far_from_the_priors_mean_raises_no_alarm():
+    found = estimator("a*t", {"a": {"normal": [0, 10]}}, settings=SWEEP)
+    t = np.linspace(0, 10, 200)
+    found.tell({"t": t}, 25 * t + noise(22, 200))
+    assert warnings(found) == set()

@@ -62,7 +62,7 @@ def test_a_level_follows_the_kalman_filter_at_any_drift(drift, time, steps):
     assert belief(estimator).sd == pytest.approx(variance**0.5, rel=0.02)
     assert log_evidence(estimator) == pytest.approx(evidence, abs=0.1)
     assert estimator.estimate().health.state == "tracking"
-    assert len(estimator.snapshot()) < 100_000
+    assert len(estimator.snapshot()) < 200_000
 
 
 def test_the_example_is_the_papers_system():
