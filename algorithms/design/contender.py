@@ -13,8 +13,8 @@ from nextshot.algorithms.nodes import normal_nodes
 
 # The best design for a Gaussian bets on its tails being as thin as it says, and loses lock when
 # they are not. One for a belief this much wider costs little, and is safe.
-_CAUTION = 1.3
-_SEARCH_DRAWS, _SLICES = 256, 16
+_CAUTION = 1.28
+_SLICES = 16
 _FOUND = 0.25  # of the prior's sd
 _CHANGES, _CHANGE_SETS = 24, 61
 
@@ -44,8 +44,9 @@ class Contender:
             self.points = belief.place(wide)
         else:
             points, weights = engine.sample()
-            self.points = points[:, resample(weights, _SEARCH_DRAWS, turn * 0.618034 % 1)]
-            self.weights = np.full(_SEARCH_DRAWS, 1 / _SEARCH_DRAWS)
+            draws = _SLICES * min(6 + 2 * len(points), 16)
+            self.points = points[:, resample(weights, draws, turn * 0.618034 % 1)]
+            self.weights = np.full(draws, 1 / draws)
         self.values = model.space.values(self.points)
         self.sigma = None
         if model.sigma_name:
@@ -80,7 +81,10 @@ class Contender:
         narrow = (variances[: aim.coordinates.size] < _FOUND**2).all()
         if may_explore and not (narrow and ((kurtosis > 2) & (kurtosis < 8)).all()):
             ranks = np.argsort(np.argsort(wanted, axis=1), axis=1)
-            self.exploring, self.slices = True, np.eye(_SLICES)[ranks * _SLICES // _SEARCH_DRAWS]
+            self.exploring, self.slices = (
+                True,
+                np.eye(_SLICES)[ranks * _SLICES // self.weights.size],
+            )
 
 
 @cache

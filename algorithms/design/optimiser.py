@@ -23,9 +23,10 @@ from nextshot.algorithms.watch import DOUBT, MISREAD
 Columns = dict[str, Array]
 Score = Callable[[Columns, int], Array]
 
-_CHECK_EVERY, _CHECK_EVERY_IF_UNEASY = 16, 2
+_CHECK_EVERY, _CHECK_EVERY_IF_UNEASY = 20, 2
 _IN_DOUBT = 1e-4  # the probability down to which a model has a say in the designs
 _MOST_CONTENDERS = 4
+_THRIFT = 0.5  # how much more a check is worth if it also narrows the targets as well as any
 _DISCRIMINATION = 3.0  # nats about the parameters that one about the model is worth
 
 
@@ -58,8 +59,9 @@ class Optimiser:
         if alarm >= MISREAD or ((routine or alarm >= DOUBT) and not contenders[0].exploring):
             score = _check(contenders[0], weight, turn, calm=alarm < DOUBT)
         unsettled = count < 2 * PARENTS or any(each.exploring for each in contenders)
-        size = self._candidates * (3 if unsettled else 1)
-        rounds = 1 + unsettled + (len(self._knobs) - 1) // 2
+        thorough = unsettled or (score is not worth and len(self._knobs) > 1)  # far from any parent
+        size = self._candidates * (3 if thorough else 1)
+        rounds = 1 + thorough + (len(self._knobs) - 1) // 2
         first = self._search(score, parents, size, rounds, turn, weight)
         if self._batch == 1:
             return [first]
@@ -162,7 +164,7 @@ def _check(contender: Contender, weight: float, turn: int, calm: bool) -> Score:
         if not calm:
             return exposure
         narrowing = _worth([contender], [1.0], [outlooks])
-        return np.asarray(exposure * (1 + narrowing / np.fmax.reduce(narrowing)))
+        return np.asarray(exposure * (1 + _THRIFT * narrowing / np.fmax.reduce(narrowing)))
 
     return score
 

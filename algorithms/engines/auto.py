@@ -24,7 +24,7 @@ from nextshot.algorithms.gaussian import Gaussian
 from nextshot.algorithms.mixture import Mixture
 from nextshot.algorithms.nodes import normal_nodes, summary_nodes
 from nextshot.algorithms.readings import Readings
-from nextshot.algorithms.shape import distance_from_gaussian
+from nextshot.algorithms.shape import count_modes, distance_from_gaussian
 
 _MERGE_EVERY = 512  # rows
 _REFIT_DOUBT = 1.015  # covers the sampling noise of a population that no audit can check
@@ -47,7 +47,7 @@ class AutoEngine(Engine):
         # filter's errors; only those in the steady coordinates of a drifting model are for good.
         self._tolerance = min(0.04 + 0.12 * (self._dimension - 1), 0.15 if self._drifts else 0.5)
         if len(setup.drift) == self._dimension:
-            self._tolerance = 0.5
+            self._tolerance = 2.0
 
     @property
     def gaussian(self) -> Gaussian | None:
@@ -109,10 +109,10 @@ class AutoEngine(Engine):
             or audit.leaks(self.model, fitted)
         ):
             return
-        if self._drifts:
+        if not self._drifts:
+            search.cloud = None if self._passes_audit(fitted, self._tolerance) else search.cloud
+        elif all(count_modes(z, weights) == 1 for z in points):  # moments alone can miss two modes
             self._belief, search.cloud = Tracked(fitted.widened(_REFIT_DOUBT)), None
-        elif self._passes_audit(fitted, self._tolerance):
-            search.cloud = None
 
     def _track(self, belief: Tracked, readings: Readings, elapsed: float) -> Forecast | None:
         """None if it went back to searching, and left the readings for the search to take in."""

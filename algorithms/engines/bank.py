@@ -79,7 +79,7 @@ class BankFilter:
         roots = _roots(bank.covariances)
         mean, sigma = self._predict(bank, roots, reading)
         joint = (bank.weights[:, None] * inner.weights).ravel()
-        every_sigma = sigma if sigma is None else np.broadcast_to(sigma, mean.shape)
+        every_sigma: Any = sigma if sigma is None else np.broadcast_to(sigma, mean.shape)
         expected = forecast(mean.ravel(), sigma if sigma is None else np.ravel(every_sigma), joint)
 
         centres = mean.dot(inner.weights)
@@ -115,7 +115,7 @@ class BankFilter:
         return Bank(bank.steady, weights, means, covariances), log_evidence, expected
 
     def _predict(self, bank: Bank, roots: Array, reading: Readings) -> tuple[Array, Any]:
-        """At every inner node of every node, (J, I); and a learnt sigma, which broadcasts to that."""
+        """At each node's inner nodes, (J, I); and a learnt sigma, which broadcasts to that."""
         drifting = bank.means.T[:, :, None] + roots.transpose(1, 0, 2).dot(self._inner.points)
         values = self._model.space.values([*bank.steady[:, :, None], *drifting])
         settings = dict(zip(self._model.setting_names, reading.settings, strict=True))

@@ -23,7 +23,7 @@ from nextshot.algorithms.rejection_filter import Update
 _ACCEPT_DRAWS = 2000
 _REACH = 1.4  # of the nodes into the tails
 _ODD = 9.0  # a squared residual that may mean a slip
-_SLIP_SDS, _SLIP_CHANCE = 10.0, 0.01
+_SLIP_SDS, _SLIP_CHANCE = 10.0, 0.02
 _CERTAIN = 12.0  # nats: past this, a reading is wholly real or wholly junk
 _IMPOSSIBLE = -1e300  # in place of NaN, where the formula is undefined
 
@@ -47,7 +47,11 @@ class Tracker:
                 dimension - drifting, drifting, min(draws, filtering.BATCH), _REACH
             )
         else:
-            count = min(draws or usual_count(dimension), filtering.BATCH)
+            audited = setup.config.engine == "auto" and not drifting  # so errors do not last
+            usual = usual_count(dimension)
+            count = min(
+                draws or (min(usual, 32 + 32 * dimension) if audited else usual), filtering.BATCH
+            )
             self._nodes = turned_nodes(dimension, max(count, 4 * dimension), _REACH)
         self._plain = self._options.form == "weighted" and draws <= filtering.BATCH
         self._guards_slips = drifting > 0 and self._options.form == "weighted"
@@ -110,8 +114,7 @@ class Tracker:
         Where the formula is curved, a filter can slip by a fringe and stay confident. A reading
         that surprises it is then the only sign, and widens it enough to find its way back.
         """
-        reach = np.zeros(len(belief.mean))
-        drifting = list(self._setup.drift.walks)
+        reach, drifting = np.zeros(len(belief.mean)), list(self._setup.drift.walks)
         reach[drifting] = _SLIP_SDS * belief.sds[drifting]
         wide, nodes = belief.blurred(reach), self.nodes(tick)
         mean, real, expected = self._look(wide, reading, nodes)

@@ -148,11 +148,16 @@ def test_a_wrong_model_is_reported_even_though_sigma_is_learnt():
     assert found.estimate().health.restarts == 0
 
 
-@pytest.mark.parametrize("window", [32, 4096])
-def test_a_frequency_of_either_sign_stays_ambiguous(window):
+@pytest.mark.parametrize(("window", "drift"), [(32, 0.0), (4096, 0.0), (4096, 1e-4)])
+def test_a_frequency_of_either_sign_stays_ambiguous(window, drift):
     rng = np.random.default_rng(10)
     found = estimator(
-        "cos(f*t)", {"f": {"uniform": [-3, 3]}}, sigma=0.2, settings=SWEEP, window=window
+        "cos(f*t)",
+        {"f": {"uniform": [-3, 3], "drift": drift}},
+        sigma=0.2,
+        settings=SWEEP,
+        window=window,
+        interval=1.0,
     )
     for t in np.r_[np.linspace(0, 10, 30), rng.uniform(0, 10, 700)]:
         found.tell({"t": t}, np.cos(1.7 * t) + 0.2 * rng.normal())
