@@ -63,6 +63,7 @@ class Drift:
 
     def __init__(self, walks: Mapping[int, Walk]) -> None:
         self.walks = dict(walks)
+        self._usual: tuple[float, Array] | None = None  # the last gap and its sds, which recur
 
     def __len__(self) -> int:
         return len(self.walks)
@@ -78,6 +79,8 @@ class Drift:
         """The belief after `elapsed` seconds. Exact but for limits, which only cap its width."""
         if not (self.walks and elapsed):
             return belief
+        if self._usual and self._usual[0] == elapsed:
+            return belief.blurred(self._usual[1])
         sds = np.zeros(len(belief.mean))
         for index, walk in self.walks.items():
             keep, sd = walk.keep_and_sd(elapsed)
@@ -86,4 +89,6 @@ class Drift:
                 belief = Gaussian(belief.mean.copy(), belief.factor.copy())
                 belief.mean[index] = walk.mean + keep * (belief.mean[index] - walk.mean)
                 belief.factor[index] *= keep
+        if all(walk.time == math.inf for walk in self.walks.values()):
+            self._usual = elapsed, sds
         return belief.blurred(sds)

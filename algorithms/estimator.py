@@ -170,7 +170,7 @@ class Estimator:
 
 def _plain(value: Any) -> Any:
     """numpy's numbers and arrays, as Python's."""
-    if isinstance(value, dict | Mapping):
+    if type(value) is dict or isinstance(value, Mapping):  # the first test is much the quicker
         return {key: v if type(v) in _PLAIN else _plain(v) for key, v in value.items()}
     if isinstance(value, list | tuple):
         return [each.item() if isinstance(each, np.generic) else each for each in value]

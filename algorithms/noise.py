@@ -215,5 +215,5 @@ def _log(positive: Any) -> Any:
 
 def _clip(mean: Any, most: float) -> Any:
     if isinstance(mean, float):  # a tenth of the time that numpy takes
-        return min(max(mean, _TINY), most)
+        return _TINY if mean < _TINY else most if mean > most else mean
     return np.minimum(np.maximum(mean, _TINY), most)

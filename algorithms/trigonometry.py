@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.introspect import opt_func_info
 
-_WORTHWHILE = 200  # elements
+_WORTHWHILE = 100  # elements
 
 
 def _has_fast_tangent() -> bool:
@@ -23,7 +23,11 @@ def sin_by_tangent(angle: Any) -> Any:
     if angle.size < _WORTHWHILE:
         return np.sin(angle)
     tangent = np.tan(angle * 0.5)
-    return tangent / (0.5 + 0.5 * tangent * tangent)
+    below = tangent * tangent
+    below += 1.0
+    tangent += tangent
+    tangent /= below
+    return tangent
 
 
 def cos_by_tangent(angle: Any) -> Any:

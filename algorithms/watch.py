@@ -57,7 +57,7 @@ class Watch:
 
     @property
     def review_is_due(self) -> bool:
-        return self.rows - self._reviewed >= min(32 + self._reviewed // 4, _RECENT_ROWS)
+        return self.rows - self._reviewed >= min(32 + self._reviewed // 2, _RECENT_ROWS)
 
     def see(self, seen: Seen) -> None:
         readings, expected, noise = seen.readings, seen.forecast, self._noise

@@ -52,7 +52,9 @@ class Contender:
         if model.sigma_name:
             self.sigma = float(np.mean(self.values[model.sigma_name]))
 
-        if belief and not aim.derived:  # the usual case, which has a short cut
+        if belief and not aim.derived and len(belief.mean) == 1:  # the usual cases have short cuts
+            self.targets = weighted
+        elif belief and not aim.derived:
             rows = belief.factor.take(aim.coordinates, axis=0).T
             self.targets = weighted.dot(rows / np.hypot.reduce(rows))
         else:

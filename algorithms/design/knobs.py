@@ -32,7 +32,8 @@ class Knob:
                 self._values.take((share * len(self._values)).astype(int), mode="clip")
             )
         scaled = share * self._span
-        return self.nearest(self._low * np.exp(scaled) if self._log else self._low + scaled)
+        value = self._low * np.exp(scaled) if self._log else self._low + scaled
+        return self.nearest(value) if self._step else np.minimum(value, self._high)
 
     def nearest(self, value: Any) -> Array:
         """The allowed value nearest to one that is not below the range."""

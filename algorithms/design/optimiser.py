@@ -26,7 +26,7 @@ Score = Callable[[Columns, int], Array]
 _CHECK_EVERY, _CHECK_EVERY_IF_UNEASY = 20, 2
 _IN_DOUBT = 1e-4  # the probability down to which a model has a say in the designs
 _MOST_CONTENDERS = 4
-_THRIFT = 0.5  # how much more a check is worth if it also narrows the targets as well as any
+_THRIFT = 0.2  # how much more a check is worth if it also narrows the targets as well as any
 _DISCRIMINATION = 3.0  # nats about the parameters that one about the model is worth
 
 

@@ -39,7 +39,7 @@ def is_lopsided(cloud: Cloud) -> bool:
 def audit(memory: Memory, belief: Gaussian) -> Audit:
     """By importance sampling, which is done again if the first guess was well off."""
     dimension = len(belief.mean)
-    nodes = normal_nodes(dimension, 256 if dimension == 1 else max(1024, 64 * dimension), 2.5)
+    nodes = normal_nodes(dimension, max(256, min(128 * dimension, 1024), 64 * dimension), 2.5)
     for _ in range(2):
         cloud = weigh(memory, belief, nodes)
         inner = Gaussian.fit(nodes.points, cloud.weights)

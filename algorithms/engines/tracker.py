@@ -22,7 +22,7 @@ from nextshot.algorithms.rejection_filter import Update
 
 _ACCEPT_DRAWS = 2000
 _REACH = 1.4  # of the nodes into the tails
-_ODD = 9.0  # a squared residual that may mean a slip
+_ODD, _ODD_SHOT = 9.0, 5.0  # squared residuals that may mean a slip; one shot cannot say as much
 _SLIP_SDS, _SLIP_CHANCE = 10.0, 0.02
 _CERTAIN = 12.0  # nats: past this, a reading is wholly real or wholly junk
 _IMPOSSIBLE = -1e300  # in place of NaN, where the formula is undefined
@@ -55,6 +55,7 @@ class Tracker:
             self._nodes = turned_nodes(dimension, max(count, 4 * dimension), _REACH)
         self._plain = self._options.form == "weighted" and draws <= filtering.BATCH
         self._guards_slips = drifting > 0 and self._options.form == "weighted"
+        self._binomial = setup.config.noise == "binomial"
         self._confines = drifting > 1
         # Nodes on a line are dense, so they stay accurate under a sharper reading.
         self._least_share = 0.25 if dimension == 1 else 0.45 if drifting == 1 else 0.6
@@ -104,7 +105,8 @@ class Tracker:
         return mean, real, forecast(mean, sigma, nodes.weights)
 
     def may_have_slipped(self, expected: Forecast, reading: Readings) -> bool:
-        return self._guards_slips and expected.surprise(reading, self._noise) > _ODD
+        odd = _ODD_SHOT if self._binomial and reading.weight == 1 else _ODD
+        return self._guards_slips and expected.surprise(reading, self._noise) > odd
 
     def allowing_a_slip(
         self, belief: Gaussian, reading: Readings, tick: int, update: Update
