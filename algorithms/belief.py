@@ -93,9 +93,11 @@ class Belief:
         if self._rows >= self._next_rethink:
             self._next_rethink = self._rows + max(8, min(2 * max(runs), 16 * MOST_ROWS))
             self.rivals.reconsider()
-        # A run may have begun with a reading from before the change, so try its later half too.
+        # A run may have begun before the change, so try its later half too, and a long one's end.
         lengths = [min(run, len(watch.history)) for run in runs]
-        starts = [len(watch.history) - length for length in (*lengths, (max(lengths) + 1) // 2)]
+        shortest = 2 * (self.rivals.leader.model.space.dimension + _SPARE_ROWS)
+        lengths += [(max(lengths) + 1) // 2, *[shortest] * (max(lengths) > 4 * shortest)]
+        starts = [len(watch.history) - length for length in lengths]
         if not self._restart_if_changed(starts):
             self._review()
 

@@ -161,7 +161,7 @@ class StreamConfig(Table):
     models: Annotated[dict[str, ModelConfig], Field(min_length=1)]
     settings: dict[str, SettingConfig] = {}
     shots: Count | None = None
-    sigma: Positive | str | None = None
+    sigma: Annotated[Number, Field(ge=1e-100, le=1e100)] | str | None = None
     outliers: Annotated[Number, Field(ge=0, le=0.5)] | None = None
     interval: Positive | None = None
     seed: Annotated[int, Strict(), Field(ge=0, lt=2**63)] | None = None

@@ -8,7 +8,7 @@ import numpy as np
 
 from nextshot.algorithms.arrays import Array, Values
 from nextshot.algorithms.catalogue import expand
-from nextshot.algorithms.config import ModelConfig, StreamConfig
+from nextshot.algorithms.config import ModelConfig, SettingConfig, StreamConfig
 from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.drift import Drift, Walk
 from nextshot.algorithms.errors import ConfigError, under_key
@@ -28,7 +28,9 @@ class Model:
         self.name, self.config, self.noise = name, expand(config, stream.settings), noise
         self.setting_names = list(stream.settings)
         self.sigma_name = stream.sigma if isinstance(stream.sigma, str) else None
-        parameters = self.config.parameters
+        parameters = dict(self.config.parameters)
+        if self.sigma_name and (sigma := parameters[self.sigma_name]).drift and not sigma.limits:
+            parameters[self.sigma_name] = sigma.model_copy(update={"limits": (0.0, np.inf)})
         for parameter in parameters:
             with under_key(f"parameters.{parameter}"):
                 require_name(parameter)
@@ -40,7 +42,7 @@ class Model:
 
         rng = np.random.default_rng(0)
         plain = Space(parameters, constraints, periodic=())
-        self.probe_settings = _probe_settings(stream, rng)
+        self.probe_settings = _probe_settings(stream.settings, rng)
         probe = {**self.probe_settings, **plain.values(plain.draw(_PROBE_DRAWS, rng))}
         self.responses: Mapping[str, Response] = self.formulas
         if self.config.function:
@@ -53,7 +55,11 @@ class Model:
         if not np.isfinite(self.prior_predictions).any(axis=(1, 2)).all():
             raise ConfigError("the formula is NaN or infinite all over the prior and the settings")
         self.prior_sigma = np.max(probe[self.sigma_name]) if self.sigma_name else 0.0
-        periodic = [name for name in plain.names if self._is_periodic(name, probe)]
+        free = {
+            name: each.model_copy(update={"step": None}) for name, each in stream.settings.items()
+        }
+        off_grid = _probe_settings(free, rng)
+        periodic = [name for name in plain.names if self._is_periodic(name, probe, off_grid)]
         self.space = Space(parameters, constraints, periodic)
 
     def drift(self, rates: Mapping[str, float]) -> Drift:
@@ -130,20 +136,23 @@ class Model:
             if self.formulas and prior.fixed is None and name not in used and not mentioned:
                 raise ConfigError(f"parameters.{name}: the formula does not use it; remove it")
 
-    def _is_periodic(self, name: str, probe: Values) -> bool:
+    def _is_periodic(self, name: str, probe: Values, off_grid: Values) -> bool:
         """Whether the predictions repeat after exactly the width of the parameter's prior."""
         prior = self.config.parameters[name]
         if not prior.uniform or prior.periodic is False or prior.limits or prior.revert:
             return False
-
-        def change(periods: float) -> float:
-            assert prior.uniform
-            shifted = probe[name] + periods * (prior.uniform[1] - prior.uniform[0])
-            moved = self._on_probe({**probe, name: shifted}) - self.prior_predictions
-            return float(np.abs(moved).max(where=np.isfinite(self.prior_predictions), initial=0))
-
-        # The tolerance lets [-3.14, 3.14] through.
-        repeats = change(1.0) < 0.003 * change(0.37) and name != self.sigma_name
+        # Readings need not be on the grid, so only the user can say that it is safe to rely on.
+        probe = probe if prior.periodic else probe | off_grid
+        width, usual = prior.uniform[1] - prior.uniform[0], self._on_probe(probe)
+        whole, part = (
+            np.abs(self._on_probe({**probe, name: probe[name] + turn * width}) - usual)[
+                np.isfinite(usual)
+            ]
+            for turn in (1.0, 0.37)
+        )
+        # The tolerance lets [-3.14, 3.14] through. A narrow line, seldom hit, can repeat by chance.
+        tolerance = 0.003 * part.max(initial=0)
+        repeats = bool(whole.max(initial=0) < tolerance and np.mean(part > tolerance) > 0.02)
         if prior.periodic and not repeats:
             raise ConfigError(
                 f"parameters.{name}: periodic, but the formula does not repeat after the width of "
@@ -176,10 +185,10 @@ def _span(models: list[Model], channel: int) -> tuple[float, float]:
     return float(low + high) / 2, float(max((high - low) / 2, widest_noise, 1e-100))
 
 
-def _probe_settings(config: StreamConfig, rng: np.random.Generator) -> Values:
+def _probe_settings(settings: Mapping[str, SettingConfig], rng: np.random.Generator) -> Values:
     """Columns of settings from all over their ranges."""
-    strata = np.array([rng.permutation(_PROBE_SETTINGS) for _ in config.settings])
-    return Knobs(config.settings).columns((strata + rng.random(strata.shape)) / _PROBE_SETTINGS)
+    strata = np.array([rng.permutation(_PROBE_SETTINGS) for _ in settings])
+    return Knobs(settings).columns((strata + rng.random(strata.shape)) / _PROBE_SETTINGS)
 
 
 def _filled(result: Any, shape: tuple[int, ...]) -> Array:

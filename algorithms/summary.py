@@ -45,6 +45,7 @@ def pooled_sample(engines: list[Engine], excess: float) -> Sample:
         variance = np.square(points - mean).dot(weights)[:, None]
         # Only what the data say is in doubt: the prior, whose variance is 1, is as good as before.
         from_prior = np.minimum(variance, 1.0)
+        from_prior[list(engines[0].setup.drift.walks)] = 0.0  # that prior is long forgotten
         points = mean + (points - mean) / np.sqrt(from_prior + (1 - from_prior) / excess)
         allowed = weights * space.allows(points)
         weights = allowed / allowed.sum() if allowed.any() else weights

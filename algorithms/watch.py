@@ -179,6 +179,7 @@ class Watch:
             return False
         steps = np.diff([belief.mean for belief in track], axis=0)
         one_way = np.square(steps.sum(axis=0)) > _MOVING**2 * np.square(steps).sum(axis=0)
+        one_way &= np.abs(steps.sum(axis=0)) > 0.3 * track[0].sds  # not a creep of rounding errors
         then = track[len(track) // 2]
         far = np.abs(track[0].mean - then.mean) > _MOVING * math.sqrt(self.excess) * then.sds
         far[list(leader.setup.drift.walks)] = False

@@ -28,6 +28,7 @@ from nextshot.algorithms.shape import count_modes, distance_from_gaussian
 
 _MERGE_EVERY = 512  # rows
 _REFIT_DOUBT = 1.015  # covers the sampling noise of a population that no audit can check
+_ROUND = 0.6  # of a periodic prior's sd: three times this is half the period
 _WIDE = 0.4  # of the prior's sd
 _CHEAP_ROWS = 512  # up to here, every estimate is weighed against the window
 _SLIGHT = 0.05  # nats from a Gaussian; past `_CHEAP_ROWS`, less than this is not weighed in
@@ -101,7 +102,7 @@ class AutoEngine(Engine):
         fitted = Gaussian.fit(points, weights)
         wide = fitted.sds > _WIDE
         if search.tick > 32:  # a drifting coordinate may never get narrower than its start
-            wide[list(self.setup.drift.walks)] = False
+            wide[[i for i in self.setup.drift.walks if i not in self.model.space.periodic]] = False
         self._next_audit = 0 if self._drifts else int(search.tick * 1.04)
         if (
             distance_from_gaussian(points, weights, fitted) > self._tolerance
@@ -120,7 +121,7 @@ class AutoEngine(Engine):
         after, (update, expected, trusted) = self._follower.advance(
             belief, readings, elapsed, search.tick
         )
-        if not trusted or (self._drifts and self._leaks_after(belief.gaussian, elapsed)):
+        if not trusted or self._outgrows_a_gaussian(belief.gaussian, update.belief, elapsed):
             self._resume_search(belief.gaussian)
             return None
         self._belief, self.effective_share = after, update.share
@@ -139,9 +140,15 @@ class AutoEngine(Engine):
             self._keep_up(update.belief)
         return expected
 
-    def _leaks_after(self, belief: Gaussian, elapsed: float) -> bool:
-        restricted = self.model.space.restricted
-        return restricted and audit.leaks(self.model, self.setup.drift.diffuse(belief, elapsed))
+    def _outgrows_a_gaussian(self, before: Gaussian, after: Gaussian, elapsed: float) -> bool:
+        """Whether it reached round a period, or past a constraint. Audits see a slow creep."""
+        space = self.model.space
+        if self._drifts and (space.periodic or space.restricted):
+            diffused = self.setup.drift.diffuse(before, elapsed)
+            if (diffused.sds[space.periodic] > _ROUND).any() or audit.leaks(self.model, diffused):
+                return True
+        sudden = space.restricted and (self._drifts or after.log_volume < before.log_volume - 0.02)
+        return sudden and audit.leaks(self.model, after)
 
     def _keep_up(self, belief: Gaussian) -> None:
         """Merges the window, audits if that is due, and folds a full window into the belief."""

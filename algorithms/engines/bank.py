@@ -137,6 +137,7 @@ class BankFilter:
     def _by_weights(self, log_likelihoods: Array) -> tuple[Array, Array, Array]:
         """The weighted rejection filter's update of each node, as `_in_line` gives it."""
         points = self._inner.points.T
+        log_likelihoods = np.fmax(log_likelihoods, -1e300)  # a NaN rules out only its own point
         top = log_likelihoods.max(axis=1)
         weights = np.exp(log_likelihoods - top[:, None]) * self._inner.weights
         totals = weights.sum(axis=1)

@@ -153,8 +153,9 @@ class Tracker:
         return Step(Update(belief, log_evidence, share), expected, trusted)
 
     def _log_likelihood(self, reading: Readings, points: Array) -> Array:
-        values = self._model.space.values(points)
-        return np.fmax(self._model.log_likelihood(values, reading, points.shape[1]), _IMPOSSIBLE)
+        space = self._model.space
+        real = self._model.log_likelihood(space.values(points), reading, points.shape[1])
+        return np.where(space.allows(points) & (real > _IMPOSSIBLE), real, _IMPOSSIBLE)
 
     def _confined(
         self, belief: Gaussian, update: Update, deviations: Array, nodes: Nodes

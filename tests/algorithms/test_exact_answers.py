@@ -217,7 +217,7 @@ def test_a_sigma_that_is_learnt_beside_a_drift_matches_a_bank_of_kalman_filters(
     log_evidences = kalman(values, [0] + [1] * 2499, 0, 10, s, rate)[2]
     mean, sd, *_ = quadrature(s, log_evidences - np.log(s))
     assert belief(found, "s").mean == pytest.approx(mean, abs=0.6 * sd)
-    assert belief(found, "s").sd == pytest.approx(sd, rel=0.2)
+    assert 0.85 * sd < belief(found, "s").sd < 1.35 * sd  # the bank errs on the wide side
     assert list(found.estimate().models["m"].parameters) == ["x", "s"]
 
 

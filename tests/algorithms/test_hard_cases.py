@@ -325,3 +325,57 @@ def test_a_first_trace_far_from_the_priors_mean_raises_no_alarm():
     t = np.linspace(0, 10, 200)
     found.tell({"t": t}, 25 * t + noise(22, 200))
     assert warnings(found) == set()
+
+
+@pytest.mark.parametrize("engine", ["auto", "rejection"])
+@pytest.mark.parametrize("drift", [0.0, 0.1])
+def test_a_sharp_reading_past_a_limit_leaves_the_estimate_inside(engine, drift):
+    prior = {"normal": [0.5, 1], "drift": drift, "limits": [0, 1]}
+    found = estimator("x", {"x": prior}, sigma=0.2, interval=1.0, engine=engine)
+    feed(found, [0.7] * 9)
+    for _ in range(3):
+        found.tell({}, 1.05 if drift else 1.02, sigma=0.005)
+        assert 0 <= belief(found, "x").low <= belief(found, "x").high <= 1
+        assert np.isfinite(evidence(found))
+
+
+def test_a_learnt_sigma_that_drifts_stays_positive():
+    priors = {"x": {"normal": [0, 1]}, "s": {"uniform": [0.01, 1], "drift": 0.02}}
+    found = feed(
+        estimator("x", priors, sigma="s", interval=1.0, particles=400), 0.05 * noise(23, 120)
+    )
+    assert 0 < belief(found, "s").low < 0.05 < belief(found, "s").high
+    assert evidence(found) > 100  # knowing the truth would give about 190
+
+
+def test_a_phase_is_found_again_after_a_gap_that_lost_it():
+    prior = {"p": {"uniform": [0, 2 * np.pi], "drift": 0.02}}
+    found = estimator("0.5 + 0.45*cos(p + t)", prior, noise="binomial", shots=1, settings=SWEEP)
+    rng = np.random.default_rng(24)
+    for time in np.r_[0:100, 1e6 + np.arange(150)]:
+        t, phase = found.ask().settings["t"], 1.0 if time < 100 else 4.0
+        found.tell({"t": t}, int(rng.random() < 0.5 + 0.45 * np.cos(phase + t)), time=time)
+    assert belief(found, "p").sd < 0.3
+    assert sds_off(found, "p", 4.0) < 3.5
+
+
+def test_a_frequency_that_aliases_only_on_the_grid_is_not_taken_for_periodic():
+    settings = {"t": {"min": 0, "max": 30, "step": 1}}
+    found = estimator("sin(2*pi*f*t)", {"f": {"uniform": [0, 1]}}, sigma=0.05, settings=settings)
+    t = np.arange(30) + 0.04
+    found.tell({"t": t}, np.sin(2 * np.pi * 0.998 * t) + 0.05 * noise(25, 30))
+    assert belief(found, "f").mean == pytest.approx(0.998, abs=0.001)
+
+
+def test_widening_a_drifting_parameter_does_not_depend_on_where_it_started():
+    sds = [
+        belief(
+            feed(
+                estimator("x", {"x": {"normal": [0, start], "drift": 0.1}}, interval=1.0),
+                3 * noise(26, 600),
+            ),
+            "x",
+        ).sd
+        for start in (0.01, 100)
+    ]
+    assert sds[0] == pytest.approx(sds[1], rel=0.1)
