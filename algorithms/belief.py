@@ -38,14 +38,15 @@ class Belief:
         self.rivals = Rivals(config, models, (seed, 0))
         self.watch = Watch(self._noise, len(config.settings))
         self.restarts = 0
+        self.last_stretch = 0  # rows between the last two restarts
         self.log_past = 0.0  # the evidence of the readings before the last restart
-        self._age = 0.0  # seconds since the first measurement
+        self.age = 0.0  # seconds since the first measurement
         self._rows = 0
         self._next_inquiry = 0  # in rows
         self._next_rethink = 0
 
     def update(self, readings: Readings, elapsed: float) -> None:
-        self._age += elapsed
+        self.age += elapsed
         for piece in readings.split(MOST_ROWS):
             self.watch.see(_feed(self.rivals, piece, elapsed))
             self._rows, elapsed = self._rows + len(piece), 0.0
@@ -63,21 +64,21 @@ class Belief:
                     self._restart_if_changed([length // 2, 3 * length // 4])
 
     def state(self) -> State:
-        counters = [self.restarts, self._age, self._rows, self._next_inquiry, self._next_rethink]
+        counters = [self.restarts, self.age, self._rows, self._next_inquiry, self._next_rethink]
         rivals, watch = self.rivals.state(), self.watch.state()
         return {
             "rivals": rivals,
             "watch": watch,
             "counters": counters,
             "leniency": self._noise.leniency,
-            "log_past": self.log_past,
+            "past": [self.log_past, self.last_stretch],
         }
 
     def load(self, state: State) -> None:
-        self.restarts, self._age, self._rows, self._next_inquiry, self._next_rethink = state[
+        self.restarts, self.age, self._rows, self._next_inquiry, self._next_rethink = state[
             "counters"
         ]
-        self._noise.leniency, self.log_past = state["leniency"], state["log_past"]
+        self._noise.leniency, (self.log_past, self.last_stretch) = state["leniency"], state["past"]
         self.rivals = Rivals(self._config, self._models, (self._seed, self.restarts))
         self.rivals.load(state["rivals"])
         self.watch.load(state["watch"])
@@ -126,6 +127,7 @@ class Belief:
                 _DECISIVE - MISREAD + self._bar() if earlier >= _YOUNG_ROWS else _DECISIVE_IF_YOUNG
             )
             if fits and gain > needed * max(self.watch.excess, tally.fit):
+                self.last_stretch = earlier if self.restarts else 0
                 self.watch.begin_again(self.rivals.leader, fresh_history)
                 self.log_past += max(history[start].evidences)
                 self.rivals, self.restarts = fresh, self.restarts + 1
@@ -155,7 +157,7 @@ class Belief:
         if not engine.setup.drift:
             return None
         dimension = engine.model.space.dimension
-        start = engine.setup.drift.diffuse(Gaussian.standard(dimension), self._age)
+        start = engine.setup.drift.diffuse(Gaussian.standard(dimension), self.age)
         points, weights = engine.sample()
         strayed = np.zeros(dimension)
         for index in engine.setup.drift.walks:

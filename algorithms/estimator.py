@@ -97,7 +97,7 @@ class Estimator:
     def estimate(self) -> Estimate:
         rivals = self._belief.rivals
         tally, outliers = self._belief.watch.assess(rivals.leader)
-        probabilities, models = rivals.probabilities(), {}
+        probabilities, models = rivals.probabilities(tally.excess()), {}
         for index, model in enumerate(self._models):
             engines = rivals.of_model(index)
             sample = summary.pooled_sample(engines, tally.excess())

@@ -68,14 +68,15 @@ class Intake:
         """The fields of a trace, as lists of one length."""
         values = fields[len(self._accepted) :][: len(self._channels)]
         names = [f"settings.{name}" for name in self._accepted]
-        names += [*["value"] * len(values), *["sigma"] * len(values), "shots"]
+        channels = [f".{each}" for each in self._channels] if len(values) > 1 else [""]
+        names += [field + each for field in ("value", "sigma") for each in channels] + ["shots"]
         lists = [pair for pair in zip(names, fields, strict=True) if isinstance(pair[1], list)]
         if not all(isinstance(each, list) for each in values):
             raise MeasurementError(f"value: should be a list, as {lists[0][0]} is one")
         for name, each in lists:
             if len(each) != len(values[0]):
                 raise MeasurementError(
-                    f"{name}: has {len(each)} entries, but value has {len(values[0])}"
+                    f"{name}: has {len(each)} entries, but value{channels[0]} has {len(values[0])}"
                 )
         return [each if isinstance(each, list) else [each] * len(values[0]) for each in fields]
 

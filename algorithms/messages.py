@@ -81,7 +81,7 @@ class ModelEstimate(BaseModel):
 
 
 WarningCode = Literal[
-    "ambiguous", "at_edge", "lock_lost", "moving", "outliers", "poor_fit", "unsolved"
+    "ambiguous", "at_edge", "lock_lost", "moving", "outliers", "poor_fit", "uninformed", "unsolved"
 ]
 
 

@@ -120,8 +120,9 @@ class Rivals:
     def log_evidence(self, index: int) -> float:
         return self._log_evidence[index] if len(self.engines) > 1 else self.leader.log_evidence
 
-    def probabilities(self) -> Array:
-        return normalise(np.array(self._scores))[0]
+    def probabilities(self, excess: float = 1.0) -> Array:
+        """Noise with `excess` times its stated variance makes the evidence that much weaker."""
+        return normalise(np.array(self._scores) / excess)[0]
 
     def state(self) -> State:
         engines = [engine.state() for engine in self.engines]

@@ -1,6 +1,7 @@
 """Turns pydantic's list of errors into one message that names the key and the fix."""
 
 import difflib
+import re
 import reprlib
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -61,7 +62,9 @@ def _explain(failure: ValidationError, data: object) -> str:
     elif problem["type"] in ("model_type", "dict_type"):
         text = f"should be a table of keys and values, not {quote(problem['input'])}"
     else:
-        text = f"{problem['msg'].removeprefix('Input ')}, not {quote(problem['input'])}"
+        # pydantic writes a bound such as 1e-100 out in full.
+        rule = re.sub(r"[\d.]{25,}", lambda bound: f"{float(bound[0]):g}", problem["msg"])
+        text = f"{rule.removeprefix('Input ')}, not {quote(problem['input'])}"
     return f"{'.'.join(path)}: {text}" if path else text
 
 

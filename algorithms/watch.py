@@ -10,6 +10,7 @@ import math
 from dataclasses import astuple, dataclass
 
 import numpy as np
+from scipy import special
 
 from nextshot.algorithms.arrays import Array, State
 from nextshot.algorithms.engines.base import Engine, Forecast
@@ -23,6 +24,7 @@ LOUDEST = 16.0
 _RECENT_ROWS = 256
 _HORIZON = 2000.0  # rows over which older residuals fade from the fit
 _MOVING = 5.0  # sds
+_STREAK = 16  # updates
 
 
 @dataclass
@@ -168,13 +170,22 @@ class Watch:
         tally, self._older_outliers, self._older_box = state["older"]
         self._older = Tally(*tally)
 
+    def wanders(self, leader: Engine) -> bool:
+        """Whether the estimate's steps come in streaks, as when it chases a random walk."""
+        track = self._track(leader)
+        blocks = (len(track) - 1) // _STREAK
+        if blocks < 2:
+            return False
+        steps = np.diff([each.mean for each in track[: blocks * _STREAK + 1]], axis=0)
+        steps = steps.reshape(blocks, _STREAK, -1)
+        squares = np.square(steps).sum(axis=1)
+        streaks = (np.square(steps.sum(axis=1)) / (squares + 1e-300)).sum(axis=0)
+        matters = np.sqrt(squares.sum(axis=0)) > 0.1 * track[0].sds
+        return bool((matters & (streaks > special.chdtri(blocks, 1e-4))).any())
+
     def _is_moving(self, leader: Engine) -> bool:
         """Whether the estimate has gone further than its own steps or error bars make likely."""
-        track: list[Gaussian] = []
-        for seen in reversed(self.history):
-            if seen.belief is None or seen.model != leader.model.name:
-                break
-            track.append(seen.belief)
+        track = self._track(leader)
         if len(track) < _MOVING**2:
             return False
         steps = np.diff([belief.mean for belief in track], axis=0)
@@ -184,3 +195,12 @@ class Watch:
         far = np.abs(track[0].mean - then.mean) > _MOVING * math.sqrt(self.excess) * then.sds
         far[list(leader.setup.drift.walks)] = False
         return bool((one_way | far).any())
+
+    def _track(self, leader: Engine) -> list[Gaussian]:
+        """The leader's beliefs, newest first, for as long as it has been leading and tracking."""
+        track = []
+        for seen in reversed(self.history):
+            if seen.belief is None or seen.model != leader.model.name:
+                break
+            track.append(seen.belief)
+        return track

@@ -31,7 +31,9 @@ def send_command(path: Path, stream: str | None, command: Command, timeout: floa
         with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
             design = runner.run(_exchange(address, name, command, timeout))
     except aiomqtt.MqttError as error:
-        raise SystemExit(f"nextshot: {explain(error, address)}") from None
+        absent = f"no daemon is at {address.url}; start one with `nextshot run`"
+        reason = explain(error, address) if config.broker else absent
+        raise SystemExit(f"nextshot: {reason}") from None
     except TimeoutError:
         raise SystemExit(
             f"nextshot: no daemon acknowledged the {command} of {name!r} within {timeout:g} s; "

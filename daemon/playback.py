@@ -66,9 +66,8 @@ class Playback:
             raise InputError(printable(f"{display_name(self._path)}: {error}")) from None
 
     def _columns(self) -> Columns:
-        anywhere = {name: [setting.bounds[1]] for name, setting in self.config.settings.items()}
         try:
-            return Columns.of(self.config, list(self._checker.predict(anywhere)))
+            return Columns.of(self.config, self._checker.channels)
         except ConfigError as error:
             raise ConfigError(f"streams.{self.stream}.{error}") from None
 
@@ -81,7 +80,7 @@ class Playback:
                 if clocks == (None, None, None) and drifts(self.config):
                     raise MeasurementError(
                         "a parameter drifts, but this has no time; name a time column under "
-                        "[columns], or set the stream's interval"
+                        f"[streams.{self.stream}.columns], or set the stream's interval"
                     )
         except MeasurementError as error:
             self.skips.add(Skip.UNREADABLE, record.line, str(error))

@@ -71,10 +71,11 @@ def test_the_api_example_recovers_its_decay_time():
 def test_the_readme_leads_from_nothing_to_a_closed_loop(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     for arguments in commands("README.md"):
-        if arguments[0] != "run":
-            subprocess.run(
-                [*NEXTSHOT, *arguments], cwd=tmp_path, env=clean_environment(), check=True
-            )
+        if "--trials" in arguments:
+            arguments[-1] = "2"
+        elif arguments[0] in ("run", "simulate"):  # the loop below stands in for these two
+            continue
+        subprocess.run([*NEXTSHOT, *arguments], cwd=tmp_path, env=clean_environment(), check=True)
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
     text = (tmp_path / "lab.toml").read_text(encoding="utf-8")

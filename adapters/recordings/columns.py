@@ -30,6 +30,8 @@ class Columns:
         for key in config.columns:
             if key not in known:
                 raise ConfigError(f"columns: unknown key {key!r}; {suggest(key, known)}")
+        for name, setting in config.settings.items():
+            _require_same_unit(name, setting.unit, str(config.columns.get(name, "")))
         required = {key: key for key in needed} | config.columns
         # Many files have a clock column in some local format; without drift it does not matter.
         useful = [*extras, "time"] if drifts(config) else extras
@@ -85,6 +87,20 @@ def find_name(name: str, header: Sequence[str]) -> list[int]:
     if exact or len(name) < 4:
         return exact
     return [i for i, each in enumerate(names) if _folded(each) == _folded(name)]
+
+
+def _require_same_unit(setting: str, unit: str, header: str) -> None:
+    """Nothing is converted, so a column in µs for a setting in ns would be a silent misread."""
+    stated = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", header)
+    ours, theirs = (
+        normalised(each).replace("μ", "u") for each in (unit, stated[1] if stated else "")
+    )
+    matches = [re.fullmatch("[pnumkMGT]?(s|Hz|V|A|W|m|T|K)", each) for each in (ours, theirs)]
+    if ours != theirs and matches[0] and matches[1] and matches[0][1] == matches[1][1]:
+        raise ConfigError(
+            f"columns.{setting}: {header!r} is in {theirs}, but the setting is in {unit}; units "
+            "are not converted, so write the setting and the priors in the file's unit"
+        )
 
 
 def _folded(name: str) -> str:

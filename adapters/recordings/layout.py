@@ -187,7 +187,8 @@ def _why_no_header(lines: Sequence[Line], columns: Columns, layout: Layout) -> s
         return (
             f"the names on line {lines[naming[-1]].number} do not line up with the "
             f"{layout.shape.width} cells of the rows, such as {quote(layout.shape.example)}; if "
-            "numbers hold commas, save them with points, or else give positions under [columns]"
+            "numbers hold commas, save them with points, or else give positions under "
+            "[streams.NAME.columns]"
         )
     key, name = next(
         (key, name)
@@ -198,5 +199,5 @@ def _why_no_header(lines: Sequence[Line], columns: Columns, layout: Layout) -> s
     hint = suggest(name, layout.names)
     return (
         f"no column is named {name!r}{f' ({hint})' if hint.endswith('?') else ''}: "
-        f"{describe_columns(layout)}; give {key} a name or a position under [columns]"
+        f"{describe_columns(layout)}; give {key} a name or a position under [streams.NAME.columns]"
     )

@@ -22,9 +22,10 @@ def reason_to_stop(
     best = now.models[now.best_model]
     if any(warning.code in _UNSAFE for warning in now.health.warnings):
         return None
+    caveats = "".join(f", but: {each.message}" for each in now.health.warnings)
     if stop.probability and best.probability >= stop.probability:
-        return f"the model {now.best_model} has a probability above {stop.probability:g}"
+        return f"the model {now.best_model} has a probability above {stop.probability:g}{caveats}"
     found = best.parameters | best.derived
     if stop.sd and all(name in found and found[name].sd <= sd for name, sd in stop.sd.items()):
-        return f"the sd of {', '.join(stop.sd)} is down to its target"
+        return f"the sd of {', '.join(stop.sd)} is down to its target{caveats}"
     return None

@@ -379,3 +379,31 @@ def test_widening_a_drifting_parameter_does_not_depend_on_where_it_started():
         for start in (0.01, 100)
     ]
     assert sds[0] == pytest.approx(sds[1], rel=0.1)
+
+
+def test_an_understated_sigma_does_not_make_a_needless_model_certain():
+    stream = table("a", {"a": {"normal": [0, 30]}}, settings=SWEEP)
+    priors = {name: {"normal": [0, 30]} for name in "ab"}
+    stream["models"]["sloping"] = {"formula": "a + b*(t - 5)", "parameters": priors}
+    found, t = Estimator.from_dict(stream), np.linspace(0, 10, 250)
+    scatter = noise(27, 250)
+    scatter += (0.03 - np.polyfit(t, scatter, 1)[0]) * (t - 5)  # a chance slope of 1.4 sd
+    found.tell({"t": t}, 5 * scatter)
+    sloping = found.estimate().models["sloping"]
+    assert sloping.log_evidence > evidence(found) + 10
+    assert sloping.probability < 0.9
+
+
+def test_a_prior_in_the_wrong_unit_is_reported_as_teaching_nothing():
+    priors = {"f": {"uniform": [5.9, 6.1]}, "c": {"normal": [1, 1]}}
+    settings = {"x": {"min": 5.9e9, "max": 6.1e9}}
+    found = estimator("c - 1/(1 + ((x - f)/1e6)**2)", priors, settings=settings, target=["f"])
+    for error in noise(28, 60):
+        found.tell(found.ask().settings, 1 + error)
+    assert warnings(found) == {"uninformed"}
+
+
+def test_a_random_walk_that_a_learnt_sigma_absorbs_is_reported():
+    priors = {"x": {"normal": [0, 100]}, "s": {"loguniform": [0.1, 10]}}
+    found = estimator("x", priors, sigma="s")
+    assert "moving" in warnings(feed(found, 0.1 * np.cumsum(noise(29, 300)) + noise(30, 300)))

@@ -1,11 +1,10 @@
 """Logins, ACLs and TLS, against Mosquitto."""
 
-import subprocess
-
 import pytest
 
 from nextshot.daemon import link, presence
-from support.brokers import Mosquitto, require_program
+from support.brokers import Mosquitto
+from support.certificates import issue_certificates
 from support.daemons import http_get
 from support.peers import LEVEL, Peer
 from support.services import logged, serving
@@ -59,20 +58,7 @@ def test_an_acl_that_denies_in_silence_is_named(tmp_path, capsys, monkeypatch, r
 
 @pytest.fixture(scope="module")
 def certificates(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("certificates")
-
-    def issue(name, *options):
-        command = [require_program("openssl"), "req", "-x509", "-nodes", "-days", "2"]
-        command += ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1"]
-        command += ["-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.pem"]
-        subprocess.run([*command, *options], cwd=folder, check=True, capture_output=True)
-
-    for authority in ("ca", "stranger"):
-        issue(authority, "-addext", "keyUsage=critical,keyCertSign")
-    signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
-    issue("server", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
-    issue("client", *signed)
-    return folder
+    return issue_certificates(tmp_path_factory.mktemp("certificates"))
 
 
 @pytest.fixture

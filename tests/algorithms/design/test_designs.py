@@ -56,38 +56,25 @@ def test_several_settings_keep_to_their_ranges_steps_and_lists():
     assert (np.median(asked["n"]), np.median(asked["gain"])) == pytest.approx((8, 5), rel=0.05)
 
 
+def precession(t, **stream):
+    settings = {"t": t, "w0": {"min": -1, "max": 3}}
+    stream |= {"noise": "binomial", "shots": 1, "settings": settings}
+    return table("cos((w - w0)*t/2)**2", {"w": {"uniform": [0, 2]}}, **stream)
+
+
+def median_error(stream, steps):
+    runs = [closed_loop(stream, steps, seed) for seed in range(5)]
+    return np.median([abs(belief(found, "w").mean - system.truth["w"]) for found, system in runs])
+
+
 def test_a_frequency_is_learnt_exponentially_fast_from_single_shots():
-    settings = {"t": {"min": 0.1, "max": 1e8, "scale": "log"}, "w0": {"min": -1, "max": 3}}
-    stream = table(
-        "cos((w - w0)*t/2)**2",
-        {"w": {"uniform": [0, 2]}},
-        noise="binomial",
-        shots=1,
-        settings=settings,
-    )
-    errors = [
-        abs(belief(f, "w").mean - s.truth["w"])
-        for f, s in (closed_loop(stream, 45, i) for i in range(5))
-    ]
-    assert np.median(errors) < 1e-4
+    assert median_error(precession({"min": 0.1, "max": 1e8, "scale": "log"}), 45) < 1e-4
 
 
 def test_the_particle_guess_heuristic_narrows_a_frequency():
-    settings = {"t": {"min": 0.1, "max": 1e6}, "w0": {"min": -1, "max": 3}}
     guess = {"parameter": "w", "time": "t", "centre": "w0"}
-    stream = table(
-        "cos((w - w0)*t/2)**2",
-        {"w": {"uniform": [0, 2]}},
-        noise="binomial",
-        shots=1,
-        settings=settings,
-        guess=guess,
-    )
-    errors = [
-        abs(belief(f, "w").mean - s.truth["w"])
-        for f, s in (closed_loop(stream, 60, i) for i in range(5))
-    ]
-    assert np.median(errors) < 0.005
+    stream = precession({"min": 0.1, "max": 1e6}, guess=guess)
+    assert median_error(stream, 60) < 0.005
     with pytest.raises(ConfigError, match=r"guess\.time: there is no setting 'tt'"):
         Estimator.from_dict({**stream, "guess": {**guess, "time": "tt"}})
 
