@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nextshot.algorithms.gaussian import cholesky
+
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
@@ -33,7 +35,7 @@ def one_cluster(points: Array, weights: Array, members: Indices) -> Cluster:
     centred = rows - mean
     covariance = (centred.T * share) @ centred
     floor = 1e-14 * covariance.diagonal() + np.square(4 * np.spacing(mean)) + 1e-300
-    return Cluster(members, mean, np.linalg.cholesky(covariance + np.diag(floor)))
+    return Cluster(members, mean, cholesky(covariance + np.diag(floor)))
 
 
 def find_clusters(points: Array, weights: Array) -> list[Cluster]:

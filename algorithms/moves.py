@@ -46,9 +46,11 @@ def spread_out(
         proposed[moving], log_ratio = _propose(particles[moving], rng)
         proposed_density = log_density(proposed)
         accept = np.log(rng.random(count)) < proposed_density - density + log_ratio
+        # A step between two copies is no step, and one coordinate alone does not part them.
+        moved = accept & (proposed[0] != particles[0]) & (proposed[core - 1] != particles[core - 1])
         particles = np.where(accept, proposed, particles)
         density = np.where(accept, proposed_density, density)
-        accepted += float(accept.mean()) / (1 if len(particles) == core else 2)
+        accepted += float(moved.mean()) / (1 if len(particles) == core else 2)
         if accepted > wanted:
             break
     return particles, density
