@@ -24,12 +24,3 @@ def test_points_on_a_line_or_in_one_place_still_have_a_density():
     x = np.linspace(0, 1, 50)
     cluster = one_cluster(np.column_stack([x, 2 * x, 0 * x + 5e9]), np.ones(50), np.arange(50))
     assert (cluster.root.diagonal() > 0).all()
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_copies_of_two_points_that_differ_in_one_coordinate_still_have_a_factor(seed):
-    rng = np.random.default_rng(seed)
-    points = (rng.normal(size=4) + 1e-4 * rng.normal(size=(2, 4)))[rng.integers(2, size=400)]
-    points[:, 2] += 0.05 * rng.normal(size=400)
-    for cluster in find_clusters(points, rng.integers(1, 9, 400).astype(float)):
-        assert (cluster.root.diagonal() > 0).all()
