@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nextshot.algorithms.arrays import Array
 from nextshot.algorithms.gaussian import cholesky
 
-Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 

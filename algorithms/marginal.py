@@ -25,9 +25,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import solve_triangular
 
-Array = NDArray[np.float64]
+from nextshot.algorithms.arrays import Array
+from nextshot.algorithms.gaussian import LOG_2PI
 
-_LOG_2PI = float(np.log(2 * np.pi))
 _BLOCK = 2**16  # numbers worked on at a time, so that they stay in the processor's cache
 _MAX_AMPLIFICATION = 1e9  # of rounding errors, which leaves about 1e-6 in the log likelihood
 
@@ -100,7 +100,7 @@ def marginalize(
 
         misfit = np.square(upper[:, k, k])
         log_det = np.log(np.abs(np.einsum("mii->mi", upper[:, :k, :k]))).sum(axis=1)
-        log_likelihood = -0.5 * (misfit + log_noise + n * _LOG_2PI) - log_det
+        log_likelihood = -0.5 * (misfit + log_noise + n * LOG_2PI) - log_det
     alive &= np.isfinite(log_likelihood)
     if not alive.all():
         dead = ~alive
@@ -112,7 +112,7 @@ def marginalize(
         mean + np.einsum("mij,mj->mi", factor, upper[:, :k, k]),
         factor,
         upper[:, :k, :k] @ np.linalg.inv(root),
-        log_det - np.log(root.diagonal()).sum() - 0.5 * k * _LOG_2PI,
+        log_det - np.log(root.diagonal()).sum() - 0.5 * k * LOG_2PI,
     )
 
 

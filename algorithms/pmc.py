@@ -25,11 +25,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from nextshot.algorithms.arrays import Array, effective_share, normalise, resample
 from nextshot.algorithms.clusters import Cluster, find_clusters, one_cluster, smallest_cluster
 
-Array = NDArray[np.float64]
 LogTarget = Callable[[Array], Array]
 
 SCALES = np.array([0.05, 0.3, 1.0, 1.7, 4.0])  # in standard deviations of a cluster
@@ -55,7 +54,7 @@ class Population:
     @property
     def weights(self) -> Array:
         """Normalised; equal, if every one is 0."""
-        return _normalise(self.log_weights)
+        return normalise(self.log_weights)[0]
 
     @property
     def log_evidence(self) -> float:
@@ -64,7 +63,8 @@ class Population:
 
     @property
     def effective_size(self) -> float:
-        return _effective_size(self.weights) if self.log_weights.max() > -np.inf else 0.0
+        alive = self.log_weights.max() > -np.inf
+        return effective_share(self.weights) * self.log_weights.size if alive else 0.0
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class _Proposal:
     def __init__(
         self, points: Array, weights: Array, shares: Array, rng: np.random.Generator
     ) -> None:
-        counts = np.bincount(_resample(weights, _SURVIVORS, rng)).astype(float)
+        counts = np.bincount(resample(weights, _SURVIVORS, 1 - rng.random())).astype(float)
         survivors, counts = points[np.flatnonzero(counts)], counts[counts > 0]
         if len(survivors) >= smallest_cluster(points.shape[1]):
             self.clusters = find_clusters(survivors, counts)
@@ -158,12 +158,14 @@ class _Proposal:
         self.whiteners = [np.linalg.inv(cluster.root).T for cluster in self.clusters]
         self.centres = []
         for cluster, whitener, share in zip(self.clusters, self.whiteners, self.mass, strict=True):
-            chosen = _resample(counts[cluster.members], int(np.ceil(share * _CENTRES)), rng)
+            chosen = resample(
+                counts[cluster.members], int(np.ceil(share * _CENTRES)), 1 - rng.random()
+            )
             self.centres.append((survivors[cluster.members[chosen]] - cluster.mean) @ whitener)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         # Each kernel gets its due number of draws, to within one.
-        kernels = _resample(np.outer(self.mass, self.shares).ravel(), size, rng)
+        kernels = resample(np.outer(self.mass, self.shares).ravel(), size, 1 - rng.random())
         owners, scales = np.divmod(kernels, len(SCALES))
         points = rng.standard_normal((size, len(self.clusters[0].mean))) * SCALES[scales, None]
         for index, (cluster, centres) in enumerate(zip(self.clusters, self.centres, strict=True)):
@@ -204,7 +206,7 @@ def _flatten(population: Population) -> tuple[Array, float]:
     enough = min(enough, np.count_nonzero(log_weights > -np.inf) / 2)
 
     def fits(trial: Array) -> bool:
-        return _effective_size(_normalise(trial)) >= enough
+        return bool(effective_share(normalise(trial)[0]) * size >= enough)
 
     if fits(log_weights):
         return population.weights, 1.0
@@ -214,27 +216,10 @@ def _flatten(population: Population) -> tuple[Array, float]:
         span = np.ptp(np.sort(log_target)[-int(enough) :])  # the power is of the order of 1/span
         for power in np.minimum(np.geomspace(30, 0.1, 25) / max(span, 1e-9), 1):
             if fits(trial := power * log_target - population.log_proposal):
-                return _normalise(trial), float(power)
+                return normalise(trial)[0], float(power)
     # Otherwise flatten the weights themselves, which always works: bisect the log of the power.
     low, high = -700.0, 0.0
     for _ in range(15):
         middle = (low + high) / 2
         low, high = (middle, high) if fits(np.exp(middle) * log_weights) else (low, middle)
-    return _normalise(np.exp(low) * log_weights), float(np.exp(low))
-
-
-def _normalise(log_weights: Array) -> Array:
-    top = log_weights.max()
-    weights = np.exp(log_weights - top) if top > -np.inf else np.ones(len(log_weights))
-    return np.asarray(weights / weights.sum())
-
-
-def _effective_size(weights: Array) -> float:
-    return float(1 / (weights @ weights))
-
-
-def _resample(weights: Array, size: int, rng: np.random.Generator) -> NDArray[np.intp]:
-    """Systematic resampling: ascending indices, each within one of its expected count."""
-    ends = np.cumsum(weights)
-    marks: Array = (np.arange(1, size + 1) - rng.random()) / size * ends[-1]
-    return np.searchsorted(ends, marks)
+    return normalise(np.exp(low) * log_weights)[0], float(np.exp(low))
