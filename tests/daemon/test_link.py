@@ -4,7 +4,7 @@ import pytest
 
 from nextshot.daemon import link, presence
 from support.brokers import Mosquitto
-from support.certificates import issue_certificates
+from support.certificates import broker_tls_options, issue_certificates
 from support.daemons import http_get
 from support.peers import LEVEL, Peer
 from support.services import logged, serving
@@ -63,9 +63,7 @@ def certificates(tmp_path_factory):
 
 @pytest.fixture
 def tls_broker(tmp_path, certificates):
-    files = {"cafile": "ca.pem", "certfile": "server.pem", "keyfile": "server.key"}
-    lines = [f"{key} {certificates / name}" for key, name in files.items()]
-    with Mosquitto(tmp_path, extra="\n".join([*lines, "require_certificate true"])) as broker:
+    with Mosquitto(tmp_path, extra=broker_tls_options(certificates)) as broker:
         yield broker
 
 

@@ -20,3 +20,10 @@ def issue_certificates(folder):
     issue("server", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
     issue("client", *signed)
     return folder
+
+
+def broker_tls_options(folder):
+    """Mosquitto's lines for serving with these certificates, and demanding a client's."""
+    files = {"cafile": "ca.pem", "certfile": "server.pem", "keyfile": "server.key"}
+    lines = [f"{key} {folder / name}" for key, name in files.items()]
+    return "\n".join([*lines, "require_certificate true"])

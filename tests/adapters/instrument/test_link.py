@@ -6,7 +6,7 @@ import pytest
 
 from nextshot.adapters.instrument import ConfigError, Instrument
 from support.brokers import Mosquitto
-from support.certificates import issue_certificates
+from support.certificates import broker_tls_options, issue_certificates
 from support.instruments import complains
 from support.services import serving
 from support.waiting import PATIENCE
@@ -36,9 +36,7 @@ def certificates(tmp_path_factory):
 
 @pytest.fixture
 def tls_url(tmp_path, certificates):
-    files = {"cafile": "ca.pem", "certfile": "server.pem", "keyfile": "server.key"}
-    lines = [f"{key} {certificates / name}" for key, name in files.items()]
-    extra = "\n".join([*lines, "require_certificate true"])
+    extra = broker_tls_options(certificates)
     with Mosquitto(tmp_path, users=USERS, acl=ACL, extra=extra) as broker:
         yield f"mqtts://127.0.0.1:{broker.port}"
 
