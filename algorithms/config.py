@@ -191,6 +191,12 @@ class StreamConfig(Table):
                 )
         return self
 
+    @property
+    def drifts(self) -> bool:
+        return any(
+            each.drift for model in self.models.values() for each in model.parameters.values()
+        )
+
     def fingerprint(self) -> str:
         """Equal for two configs only if the same measurements give them the same belief."""
         cosmetic = {"__all__": {"unit"}}

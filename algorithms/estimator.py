@@ -36,9 +36,7 @@ class Estimator:
         self.channels = self._models[0].channels
         self._intake = Intake(config, self.channels, self._models[0].noise)
         self._planner = Planner(config, self._models, self.seed)
-        self._drifts = any(
-            prior.drift for model in self._models for prior in model.space.priors.values()
-        )
+        self._drifts = config.drifts
         self.reset()
 
     @classmethod
@@ -80,12 +78,8 @@ class Estimator:
     def absorb(self, measurement: Measurement, arrived: float | None = None) -> None:
         """As `tell`. `arrived` is the clock for drift, failing a `time` and an `interval`."""
         readings = Readings(self._intake.rows(measurement))
-        if (
-            self._drifts
-            and measurement.time is None
-            and arrived is None
-            and not self.config.interval
-        ):
+        timeless = measurement.time is None and arrived is None and not self.config.interval
+        if timeless and self._drifts:
             raise MeasurementError(
                 "time: this is required for drift, as the stream has no interval"
             )
@@ -97,10 +91,11 @@ class Estimator:
     def estimate(self) -> Estimate:
         rivals = self._belief.rivals
         tally, outliers = self._belief.watch.assess(rivals.leader)
-        probabilities, models = rivals.probabilities(tally.excess()), {}
+        excess = tally.excess()
+        probabilities, models = rivals.probabilities(excess), {}
         for index, model in enumerate(self._models):
             engines = rivals.of_model(index)
-            sample = summary.pooled_sample(engines, tally.excess())
+            sample = summary.pooled_sample(engines, excess)
             parameters, derived = summary.parameters_and_derived(model, sample)
             models[model.name] = ModelEstimate(
                 probability=probabilities[index],

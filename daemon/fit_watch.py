@@ -6,7 +6,6 @@ import time
 from typing import Any
 
 from nextshot.adapters.dashboard.recent import Recent
-from nextshot.adapters.recordings.columns import drifts
 from nextshot.daemon.stream import Stream
 
 _REST_PER_WORK = 30  # so that curves take about 3% of the time
@@ -38,7 +37,7 @@ class FitWatch:
 
     def __init__(self, stream: Stream, shared: Pace) -> None:
         self._stream, self._shared, self._own = stream, shared, Pace()
-        self._drifts = drifts(stream.config)
+        self._drifts = stream.config.drifts
         self._most = _MOST_DRIFTING_READINGS if self._drifts else _MOST_READINGS
         self._affordable = _FEWEST_READINGS  # until the model has shown how quick it is
         self._quickest = math.inf

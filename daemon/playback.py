@@ -8,7 +8,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from nextshot.adapters.recordings.columns import Columns, drifts
+from nextshot.adapters.recordings.columns import Columns
 from nextshot.adapters.recordings.lines import STANDARD_INPUT, display_name, read_lines
 from nextshot.adapters.recordings.reading import read_records
 from nextshot.adapters.recordings.records import Record
@@ -77,7 +77,7 @@ class Playback:
             if measurement is not None:
                 self._checker.check(measurement)
                 clocks = (measurement.time, self.config.interval, record.entry.arrived)
-                if clocks == (None, None, None) and drifts(self.config):
+                if clocks == (None, None, None) and self.config.drifts:
                     raise MeasurementError(
                         "a parameter drifts, but this has no time; name a time column under "
                         f"[streams.{self.stream}.columns], or set the stream's interval"

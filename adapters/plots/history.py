@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nextshot.adapters.entries import Entry
-from nextshot.adapters.recordings.columns import drifts
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Estimate, Measurement
@@ -56,7 +55,7 @@ class History:
     """Watches a replay. A reset starts it afresh, as it does the belief."""
 
     def __init__(self, config: StreamConfig) -> None:
-        self.drifts = drifts(config)
+        self.drifts = config.drifts
         self.estimates = Thinned[Estimate](_MAX_ESTIMATES)
         self.readings: dict[str, Thinned[Reading]] = {}
 

@@ -34,7 +34,7 @@ class Columns:
             _require_same_unit(name, setting.unit, str(config.columns.get(name, "")))
         required = {key: key for key in needed} | config.columns
         # Many files have a clock column in some local format; without drift it does not matter.
-        useful = [*extras, "time"] if drifts(config) else extras
+        useful = [*extras, "time"] if config.drifts else extras
         optional = tuple(key for key in useful if key not in required)
         return cls(tuple(config.settings), tuple(channels), required, optional)
 
@@ -69,10 +69,6 @@ class Columns:
         return parse(
             Measurement, {"settings": settings, "value": value, **fields}, MeasurementError
         )
-
-
-def drifts(config: StreamConfig) -> bool:
-    return any(each.drift for model in config.models.values() for each in model.parameters.values())
 
 
 def normalised(name: str) -> str:

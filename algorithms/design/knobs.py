@@ -82,9 +82,9 @@ def _mutations(settings: int) -> tuple[Array, Array, Any]:
     """Made once: drawing them for each design would take longer than the rest of it."""
     rng = np.random.default_rng(0)
     kind, size = rng.random((2, settings, _POOL))
-    # A golden-ratio sequence spreads any stretch of the fresh values evenly.
     fresh = kind < (0.5 if settings == 1 else 0.35)
     anywhere = rng.random((settings, _POOL))
+    # A golden-ratio sequence spreads any stretch of the fresh values evenly.
     anywhere[0, fresh[0]] = np.arange(fresh[0].sum()) * (math.sqrt(5) - 1) / 2 % 1
     # On a linear scale, the first short delays of a search are a sliver of the range.
     anywhere = np.where(kind < 0.08, 1e-4**size, anywhere)

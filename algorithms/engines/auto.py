@@ -111,7 +111,8 @@ class AutoEngine(Engine):
         ):
             return
         if not self._drifts:
-            search.cloud = None if self._passes_audit(fitted, self._tolerance) else search.cloud
+            if self._passes_audit(fitted, self._tolerance):
+                search.cloud = None
         elif all(count_modes(z, weights) == 1 for z in points):  # moments alone can miss two modes
             self._belief, search.cloud = Tracked(fitted.widened(_REFIT_DOUBT)), None
 

@@ -120,10 +120,10 @@ class Search(Engine):
     def _choose_from(self, clouds: list[Cloud]) -> None:
         self.adopt(self.evened(self.solver.settle(clouds, self.setup.rng(self.tick, _SOLVE, 1))))
 
-    def evened(self, cloud: Cloud, effort: float = 1.0) -> Cloud:
+    def evened(self, cloud: Cloud) -> Cloud:
         if effective_share(cloud.weights) >= REFRESH_BELOW:
             return cloud
-        return self.solver.refresh(cloud, self.setup.rng(self.tick, _UPKEEP, 1), effort)
+        return self.solver.refresh(cloud, self.setup.rng(self.tick, _UPKEEP, 1))
 
     def adopt(self, cloud: Cloud) -> None:
         self.cloud = cloud
