@@ -3,8 +3,8 @@
 import json
 import textwrap
 
-from nextshot.algorithms.builtin_models import COUNTED, Part
-from nextshot.algorithms.catalogue import look_up
+from nextshot.algorithms.models.builtins import COUNTED, Part
+from nextshot.algorithms.models.catalogue import look_up
 
 _WIDEST_ALIGNED = 64  # a longer line does not push its table's other comments to the right
 

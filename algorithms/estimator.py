@@ -7,17 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from nextshot.algorithms import health, snapshot, summary
-from nextshot.algorithms.belief import Belief
-from nextshot.algorithms.clock import Clock
+from nextshot.algorithms.belief import summary
+from nextshot.algorithms.belief.summary import Curve
+from nextshot.algorithms.belief.supervisor import Belief
+from nextshot.algorithms.checks import health
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.planner import Planner
 from nextshot.algorithms.errors import ConfigError, MeasurementError, SnapshotError
-from nextshot.algorithms.intake import Intake
 from nextshot.algorithms.messages import Design, Estimate, Measurement, ModelEstimate
-from nextshot.algorithms.model import compile_models
-from nextshot.algorithms.readings import Readings
-from nextshot.algorithms.summary import Curve
+from nextshot.algorithms.models.model import compile_models
+from nextshot.algorithms.readings.clock import Clock
+from nextshot.algorithms.readings.intake import Intake
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.snapshots import encoding as snapshot
 from nextshot.algorithms.validation import parse, suggest
 
 _PLAIN = {float, int, type(None)}

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from nextshot.algorithms.errors import ConfigError
-from nextshot.algorithms.trigonometry import FASTER
+from nextshot.algorithms.numerics.trigonometry import FASTER
 from nextshot.algorithms.validation import quote, suggest
 
 MAX_LENGTH = 4000

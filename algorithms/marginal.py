@@ -25,8 +25,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import solve_triangular
 
-from nextshot.algorithms.arrays import Array
-from nextshot.algorithms.gaussian import LOG_2PI
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.numerics.gaussian import LOG_2PI
 
 _BLOCK = 2**16  # numbers worked on at a time, so that they stay in the processor's cache
 _MAX_AMPLIFICATION = 1e9  # of rounding errors, which leaves about 1e-6 in the log likelihood

@@ -26,8 +26,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nextshot.algorithms.arrays import Array, effective_share, normalise, resample
-from nextshot.algorithms.clusters import Cluster, find_clusters, one_cluster, smallest_cluster
+from nextshot.algorithms.numerics.arrays import Array, effective_share, normalise, resample
+from nextshot.algorithms.numerics.clusters import (
+    Cluster,
+    find_clusters,
+    one_cluster,
+    smallest_cluster,
+)
 
 LogTarget = Callable[[Array], Array]
 

@@ -16,9 +16,9 @@ from nextshot.adapters.quantities import format_alike, format_quantity
 from nextshot.adapters.report import print_estimate, printable, quantities
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import Estimate
-from nextshot.algorithms.model import compile_models
+from nextshot.algorithms.models.model import compile_models
 from nextshot.algorithms.simulation import SimulatedSystem
-from nextshot.algorithms.trials import true_values
+from nextshot.algorithms.simulation.trials import true_values
 
 _LATEST_GLANCE_SECONDS = 10.0
 

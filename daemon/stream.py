@@ -22,10 +22,10 @@ from nextshot.adapters.metrics import Sample, StreamMeters, estimate_samples
 from nextshot.adapters.payloads import check_size, identify, parse_command, parse_measurement
 from nextshot.adapters.source import map_payload
 from nextshot.adapters.topics import Kind, stream_topic
+from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement
-from nextshot.algorithms.summary import Curve
 from nextshot.daemon.arrival_clock import ArrivalClock
 from nextshot.daemon.health_log import HealthLog
 from nextshot.daemon.logs import Level, ThrottledLog

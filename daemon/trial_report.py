@@ -13,7 +13,13 @@ from rich.table import Table
 from nextshot.adapters.quantities import format_alike
 from nextshot.adapters.report import printable
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.trials import Figures, Score, Strategy, lowest_honest_coverage, summarise
+from nextshot.algorithms.simulation.trials import (
+    Figures,
+    Score,
+    Strategy,
+    lowest_honest_coverage,
+    summarise,
+)
 
 
 def report_trials(config: StreamConfig, trials: Iterator[list[Score]], total: int) -> None:

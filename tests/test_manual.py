@@ -10,9 +10,9 @@ import pytest
 import typer
 
 from nextshot.algorithms import config as stream_config
-from nextshot.algorithms.catalogue import NAMES, look_up
 from nextshot.algorithms.formula import FUNCTIONS
 from nextshot.algorithms.messages import WarningCode
+from nextshot.algorithms.models.catalogue import NAMES, look_up
 from nextshot.algorithms.simulation import SimulatedSystem
 from nextshot.algorithms.validation import Table
 from nextshot.daemon.cli import build_app

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from nextshot.adapters.dashboard.axes import choose_axis
-from nextshot.algorithms.arrays import Array
+from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
-from nextshot.algorithms.summary import Curve
+from nextshot.algorithms.numerics.arrays import Array
 
 _QUANTITY = {"binomial": "share of shots", "gaussian": "value", "poisson": "counts"}
 

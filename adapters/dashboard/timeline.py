@@ -10,9 +10,9 @@ from nextshot.adapters.dashboard.axes import choose_axis
 from nextshot.adapters.plots.history import Thinned
 from nextshot.adapters.quantities import format_alike, format_quantity
 from nextshot.adapters.report import quantities
-from nextshot.algorithms.arrays import Array
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import Estimate, Summary
+from nextshot.algorithms.numerics.arrays import Array
 
 _MAX_POINTS = 384
 _WORTH_SHOWING = 0.05  # a rival at least this probable has its parameters listed too

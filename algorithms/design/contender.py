@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from nextshot.algorithms.arrays import Array, resample
 from nextshot.algorithms.design.utility import Outlook
 from nextshot.algorithms.engines.base import Engine
-from nextshot.algorithms.model import Model
-from nextshot.algorithms.nodes import normal_nodes
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Array, resample
+from nextshot.algorithms.numerics.quadrature import normal_nodes
 
 # The best design for a Gaussian bets on its tails being as thin as it says, and loses lock when
 # they are not. One for a belief this much wider costs little, and is safe.

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from nextshot.algorithms.arrays import Array, Values
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import ConfigError, under_key
 from nextshot.algorithms.formula import Formula
-from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.numerics.arrays import Array, Values
+from nextshot.algorithms.readings.rows import Readings
 
 
 class Cost:

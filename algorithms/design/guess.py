@@ -12,7 +12,7 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.engines.base import Engine
 from nextshot.algorithms.errors import ConfigError
-from nextshot.algorithms.model import Model
+from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.validation import suggest
 
 

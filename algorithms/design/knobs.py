@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nextshot.algorithms.arrays import Array
 from nextshot.algorithms.config import SettingConfig
+from nextshot.algorithms.numerics.arrays import Array
 
 PARENTS = 8  # recent or promising designs that candidates are made from
 _POOL = 8192

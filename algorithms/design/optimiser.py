@@ -10,15 +10,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nextshot.algorithms.arrays import Array
-from nextshot.algorithms.belief import Belief
+from nextshot.algorithms.belief.supervisor import Belief
+from nextshot.algorithms.checks.change_points import DOUBT, MISREAD
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design import utility
 from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.design.cost import Cost
 from nextshot.algorithms.design.knobs import PARENTS, Knobs
-from nextshot.algorithms.model import Model
-from nextshot.algorithms.watch import DOUBT, MISREAD
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Array
 
 Columns = dict[str, Array]
 Score = Callable[[Columns, int], Array]

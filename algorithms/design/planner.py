@@ -4,8 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nextshot.algorithms.arrays import State
-from nextshot.algorithms.belief import Belief
+from nextshot.algorithms.belief.supervisor import Belief
 from nextshot.algorithms.config import StopConfig, StreamConfig
 from nextshot.algorithms.design.cost import Cost
 from nextshot.algorithms.design.guess import Guess
@@ -14,8 +13,9 @@ from nextshot.algorithms.design.optimiser import Optimiser
 from nextshot.algorithms.design.stopping import reason_to_stop
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.messages import Design, Estimate
-from nextshot.algorithms.model import Model
-from nextshot.algorithms.readings import SETTINGS, WEIGHT, Readings
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import State
+from nextshot.algorithms.readings.rows import SETTINGS, WEIGHT, Readings
 from nextshot.algorithms.validation import suggest
 
 

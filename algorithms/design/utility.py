@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from nextshot.algorithms.arrays import Array
-from nextshot.algorithms.noise import Noise
+from nextshot.algorithms.models.noise import Noise
+from nextshot.algorithms.numerics.arrays import Array
 
 _PLAIN = 6.0  # nats at which a change is plain to see
 

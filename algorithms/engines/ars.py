@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from nextshot.algorithms.arrays import Array, State, normalise
 from nextshot.algorithms.ars import Gaussian as GaussianNoise
 from nextshot.algorithms.ars import (
     Nonlinearity,
@@ -24,13 +23,14 @@ from nextshot.algorithms.ars.bounds import ROUNDING
 from nextshot.algorithms.ars.streaming import Update, condition, is_visible, knots_of, predict
 from nextshot.algorithms.ars.table import Table, tabulate
 from nextshot.algorithms.config import ParameterConfig
-from nextshot.algorithms.drift import Walk
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup, forecast
 from nextshot.algorithms.errors import ConfigError
-from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.model import Model
-from nextshot.algorithms.readings import CHANNEL, SETTINGS, VALUE, Readings
-from nextshot.algorithms.shape import distance_from_gaussian
+from nextshot.algorithms.models.drift import Walk
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Array, State, normalise
+from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.numerics.shape import distance_from_gaussian
+from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, VALUE, Readings
 
 DEFAULT_PARTICLES = 128
 # Points crowd towards both tails, so that a far mode counts in the sd down to a weight of 1e-6.

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nextshot.algorithms.annealing import Cloud
-from nextshot.algorithms.arrays import normalise
 from nextshot.algorithms.engines.memory import Memory
-from nextshot.algorithms.gaussian import LOG_2PI, Gaussian, log_standard
-from nextshot.algorithms.model import Model
-from nextshot.algorithms.nodes import Nodes, normal_nodes, usual_count
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import normalise
+from nextshot.algorithms.numerics.gaussian import LOG_2PI, Gaussian, log_standard
+from nextshot.algorithms.numerics.quadrature import Nodes, normal_nodes, usual_count
+from nextshot.algorithms.samplers.smc import Cloud
 
 _LEAK = 0.005  # the share of a Gaussian that may lie outside the constraints
 _HEAVIEST = 0.05  # a node with more of the weight means that the posterior lies elsewhere

@@ -13,18 +13,18 @@ while tracking, and a search starts from that.
 
 import numpy as np
 
-from nextshot.algorithms.annealing import pooled
-from nextshot.algorithms.arrays import Array, State
 from nextshot.algorithms.engines import audit
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup
 from nextshot.algorithms.engines.follower import Follower, Tracked
 from nextshot.algorithms.engines.memory import MOST_GAPS
 from nextshot.algorithms.engines.search import Search
-from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.mixture import Mixture
-from nextshot.algorithms.nodes import normal_nodes, summary_nodes
-from nextshot.algorithms.readings import Readings
-from nextshot.algorithms.shape import count_modes, distance_from_gaussian
+from nextshot.algorithms.numerics.arrays import Array, State
+from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.numerics.mixture import Mixture
+from nextshot.algorithms.numerics.quadrature import normal_nodes, summary_nodes
+from nextshot.algorithms.numerics.shape import count_modes, distance_from_gaussian
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.samplers.smc import pooled
 
 _MERGE_EVERY = 512  # rows
 _REFIT_DOUBT = 1.015  # covers the sampling noise of a population that no audit can check

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nextshot.algorithms.arrays import Array, effective_share, normalise
 from nextshot.algorithms.engines.base import Forecast, Setup, forecast
-from nextshot.algorithms.gaussian import Gaussian, cholesky
-from nextshot.algorithms.nodes import normal_nodes, usual_count
-from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.numerics.arrays import Array, effective_share, normalise
+from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky
+from nextshot.algorithms.numerics.quadrature import normal_nodes, usual_count
+from nextshot.algorithms.readings.rows import Readings
 
 MOST_ROWS = 8  # a longer trace pins the drift down by itself, and one Gaussian will do
 _WORN = 0.25  # the effective share of the nodes below which they are laid anew

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nextshot.algorithms.arrays import Array, State
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.drift import Drift
-from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.model import Model
-from nextshot.algorithms.noise import Noise
-from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.models.drift import Drift
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.models.noise import Noise
+from nextshot.algorithms.numerics.arrays import Array, State
+from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.readings.rows import Readings
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from nextshot.algorithms.annealing import Arrival
-from nextshot.algorithms.arrays import Array
 from nextshot.algorithms.engines.memory import Memory
-from nextshot.algorithms.model import Model
-from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.samplers.smc import Arrival
 
 
 class FullBridge:

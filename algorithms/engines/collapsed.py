@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from nextshot.algorithms.annealing import Arrival
-from nextshot.algorithms.arrays import Array, Values
-from nextshot.algorithms.axes import PERIOD, Axis, BoundedAxis
-from nextshot.algorithms.gaussian import LOG_2PI
 from nextshot.algorithms.linear import linear_parameters, split
 from nextshot.algorithms.marginal import Marginal, marginalize
-from nextshot.algorithms.model import Model
-from nextshot.algorithms.noise import GaussianNoise
-from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.models.noise import GaussianNoise
+from nextshot.algorithms.models.transforms import PERIOD, Axis, BoundedAxis
+from nextshot.algorithms.numerics.arrays import Array, Values
+from nextshot.algorithms.numerics.gaussian import LOG_2PI
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.samplers.smc import Arrival
 
 _BLOCK = 2**17  # predictions held at a time
 

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nextshot.algorithms.arrays import State, effective_share
 from nextshot.algorithms.engines.bank import MOST_ROWS, Bank, BankFilter
 from nextshot.algorithms.engines.base import Forecast, Setup
 from nextshot.algorithms.engines.tracker import Step, Tracker
-from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.readings import Readings
-from nextshot.algorithms.rejection_filter import Update
+from nextshot.algorithms.numerics.arrays import State, effective_share
+from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.samplers.rejection_filter import Update
 
 
 class Tracked(NamedTuple):

@@ -13,11 +13,11 @@ import math
 
 import numpy as np
 
-from nextshot.algorithms.arrays import Array, State, Values
 from nextshot.algorithms.engines.base import Setup
-from nextshot.algorithms.gaussian import Gaussian, log_standard
-from nextshot.algorithms.mixture import Mixture
-from nextshot.algorithms.readings import SETTINGS, STEP, Readings, Row, merge_rows
+from nextshot.algorithms.numerics.arrays import Array, State, Values
+from nextshot.algorithms.numerics.gaussian import Gaussian, log_standard
+from nextshot.algorithms.numerics.mixture import Mixture
+from nextshot.algorithms.readings.rows import SETTINGS, STEP, Readings, Row, merge_rows
 
 MOST_GAPS = 48
 _BLOCK = 2**15  # predictions worked on at a time, so that they stay in the processor's cache

@@ -5,8 +5,8 @@ posterior, and PMC iterations over the whole window then set the weights and the
 linear parameters are integrated out in those, until the window first fills.
 """
 
-from nextshot.algorithms.annealing import Cloud
 from nextshot.algorithms.engines.search import Search
+from nextshot.algorithms.samplers.smc import Cloud
 
 _SETTLE = 3  # a random stream that `Search` does not use
 

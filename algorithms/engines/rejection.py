@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from nextshot.algorithms.arrays import State
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup
 from nextshot.algorithms.engines.follower import Follower, Tracked
-from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.numerics.arrays import State
+from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.readings.rows import Readings
 
 # A Gaussian fitted to a posterior that leans on a constraint leaves up to 16% of itself outside.
 # Cutting that off again at every step would shrink it without any data.

@@ -4,15 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from nextshot.algorithms.annealing import REFRESH_BELOW, Cloud, anneal, pooled
-from nextshot.algorithms.arrays import Array, State, effective_share, resample
 from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup, forecast
 from nextshot.algorithms.engines.bridge import FullBridge, arrival_of
 from nextshot.algorithms.engines.memory import Memory
 from nextshot.algorithms.engines.solver import Solver
-from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.mixture import Mixture
-from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.numerics.arrays import Array, State, effective_share, resample
+from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.numerics.mixture import Mixture
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.samplers.smc import REFRESH_BELOW, Cloud, anneal, pooled
 
 _STRAIN = 16.0  # a squared residual that lands where the population is too thin to be trusted
 # Early on, a wrong mode need not be surprising, above all if a learnt sigma can grow to cover it.

@@ -12,13 +12,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from nextshot.algorithms import pmc
-from nextshot.algorithms.annealing import Bridge, Cloud, anneal, pooled, refresh
-from nextshot.algorithms.arrays import Array, effective_share, normalise, resample
-from nextshot.algorithms.axes import PERIOD
 from nextshot.algorithms.engines.bridge import FullBridge
 from nextshot.algorithms.engines.collapsed import Collapsed, CollapsedBridge
 from nextshot.algorithms.engines.memory import Memory
-from nextshot.algorithms.readings import Readings
+from nextshot.algorithms.models.transforms import PERIOD
+from nextshot.algorithms.numerics.arrays import Array, effective_share, normalise, resample
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.samplers.smc import Bridge, Cloud, anneal, pooled, refresh
 
 _TRUSTED = 0.08  # the effective share at which importance sampling is believed
 _HOPELESS = 60.0  # nats behind the best solution

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nextshot.algorithms import rejection_filter as filtering
-from nextshot.algorithms.arrays import Array, normalise
 from nextshot.algorithms.engines.base import Forecast, Sample, Setup, forecast
-from nextshot.algorithms.gaussian import Gaussian
-from nextshot.algorithms.nodes import (
+from nextshot.algorithms.numerics.arrays import Array, normalise
+from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.numerics.quadrature import (
     Nodes,
     crossed_nodes,
     summary_nodes,
     turned_nodes,
     usual_count,
 )
-from nextshot.algorithms.readings import Readings
-from nextshot.algorithms.rejection_filter import Update
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.samplers import rejection_filter as filtering
+from nextshot.algorithms.samplers.rejection_filter import Update
 
 _ACCEPT_DRAWS = 2000
 _REACH = 1.4  # of the nodes into the tails

@@ -9,8 +9,8 @@ def main(
     model: Annotated[str | None, typer.Argument(help="Describe this one in full.")] = None,
 ) -> None:
     """List the built-in models, or describe one."""
-    from nextshot.algorithms.builtin_models import COUNTED
-    from nextshot.algorithms.catalogue import NAMES, look_up
+    from nextshot.algorithms.models.builtins import COUNTED
+    from nextshot.algorithms.models.catalogue import NAMES, look_up
 
     if model is None:
         for name in NAMES:

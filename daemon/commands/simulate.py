@@ -46,7 +46,7 @@ def main(
 
     from nextshot.adapters.instrument import Instrument
     from nextshot.algorithms.simulation import SimulatedSystem
-    from nextshot.algorithms.trials import run_trials
+    from nextshot.algorithms.simulation.trials import run_trials
     from nextshot.daemon.config import load_config
     from nextshot.daemon.simulated_loop import as_command, play
     from nextshot.daemon.trial_report import report_trials

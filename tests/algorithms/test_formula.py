@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from nextshot.algorithms import ConfigError, Estimator
 from nextshot.algorithms.formula import FUNCTIONS, Formula
-from nextshot.algorithms.trigonometry import cos_by_tangent, sin_by_tangent
+from nextshot.algorithms.numerics.trigonometry import cos_by_tangent, sin_by_tangent
 from support.streams import table
 
 X = np.linspace(-2, 2, 401)

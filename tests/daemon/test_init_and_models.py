@@ -3,8 +3,8 @@ import tomllib
 import pytest
 from typer.testing import CliRunner
 
-from nextshot.algorithms.catalogue import NAMES, look_up
 from nextshot.algorithms.errors import InputError
+from nextshot.algorithms.models.catalogue import NAMES, look_up
 from nextshot.daemon.cli import build_app
 from support.starters import every_builtin
 

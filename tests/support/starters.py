@@ -5,9 +5,9 @@ import tomllib
 import pytest
 
 from nextshot.adapters.starter import starter_config
-from nextshot.algorithms.builtin_models import COUNTED
-from nextshot.algorithms.catalogue import NAMES
 from nextshot.algorithms.config import StreamConfig
+from nextshot.algorithms.models.builtins import COUNTED
+from nextshot.algorithms.models.catalogue import NAMES
 
 
 def every_builtin(*counts):

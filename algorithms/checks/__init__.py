@@ -1,0 +1,1 @@
+"""Is the model still right? Residuals, change points and warnings."""

@@ -1,0 +1,1 @@
+"""A config, compiled: priors, formulas and their derivatives, likelihoods and drift."""

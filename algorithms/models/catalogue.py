@@ -1,0 +1,59 @@
+"""Looks up the built-in models by name, and turns `builtin = "name"` into an ordinary formula."""
+
+from collections.abc import Collection
+
+from nextshot.algorithms.config import ModelConfig
+from nextshot.algorithms.errors import ConfigError
+from nextshot.algorithms.models.builtins import COUNTED, SINGLE, Builtin
+from nextshot.algorithms.validation import quote, suggest
+
+NAMES = (*SINGLE, *COUNTED)
+
+
+def look_up(name: str, n: int | None = None) -> Builtin:
+    """The model called `name`, with `n` lines or tones (one by default) if it has any."""
+    if name in COUNTED:
+        return COUNTED[name](n or 1)
+    if name not in SINGLE:
+        raise ConfigError(f"there is no built-in model {quote(name)}; {suggest(name, NAMES)}")
+    if n is not None:
+        raise ConfigError(f"{name!r} takes no n, which is for {', '.join(COUNTED)}; remove it")
+    return SINGLE[name]
+
+
+def expand(model: ModelConfig, settings: Collection[str] | None = None) -> ModelConfig:
+    """`model` with its built-in written out. Key paths in errors are relative to its table.
+
+    Given the names of the stream's `settings`, it also checks that those it needs are there.
+    """
+    if model.builtin is None:
+        return model
+    try:
+        builtin = look_up(model.builtin, model.n)
+    except ConfigError as error:
+        raise ConfigError(f"{'n' if model.builtin in NAMES else 'builtin'}: {error}") from None
+    for name, part in builtin.parameters.items():
+        if name not in model.parameters:
+            spare = [each for each in model.parameters if each not in builtin.parameters]
+            raise ConfigError(
+                f"parameters.{name}: the built-in model {model.builtin!r} needs a prior for {name} "
+                f"({part.meaning}), such as {name} = {part.text}"
+                + (f"; its formula has no {', '.join(map(quote, spare))}" if spare else "")
+            )
+    for name, part in builtin.settings.items():
+        if settings is not None and name not in settings and name not in model.parameters:
+            raise ConfigError(
+                f"builtin: {model.builtin!r} needs the stream to have a setting called {name} "
+                f"({part.meaning}), such as {name} = {part.text}"
+            )
+    taken = {*model.parameters, *(settings or ())}
+    derived = {name: part.text for name, part in builtin.derived.items() if name not in taken}
+    return model.model_copy(
+        update={
+            "builtin": None,
+            "n": None,
+            "formula": builtin.formula,
+            "constraints": [*builtin.constraints, *model.constraints],
+            "derived": derived | model.derived,
+        }
+    )

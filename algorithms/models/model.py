@@ -1,0 +1,197 @@
+"""One model, compiled and checked: what it predicts, and how likely readings are under it."""
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nextshot.algorithms.config import ModelConfig, SettingConfig, StreamConfig
+from nextshot.algorithms.design.knobs import Knobs
+from nextshot.algorithms.errors import ConfigError, under_key
+from nextshot.algorithms.formula import Formula, require_name
+from nextshot.algorithms.models.catalogue import expand
+from nextshot.algorithms.models.drift import Drift, Walk
+from nextshot.algorithms.models.noise import Noise, make_noise
+from nextshot.algorithms.models.response import Response, compile_formulas, load_function
+from nextshot.algorithms.models.space import Space
+from nextshot.algorithms.numerics.arrays import Array, Values
+from nextshot.algorithms.readings.rows import Readings
+
+_PROBE_SETTINGS, _PROBE_DRAWS = 32, 96
+
+
+class Model:
+    """`formulas` is empty if the model is a Python function. Holds no belief."""
+
+    def __init__(self, name: str, config: ModelConfig, stream: StreamConfig, noise: Noise) -> None:
+        self.name, self.config, self.noise = name, expand(config, stream.settings), noise
+        self.setting_names = list(stream.settings)
+        self.sigma_name = stream.sigma if isinstance(stream.sigma, str) else None
+        parameters = dict(self.config.parameters)
+        if self.sigma_name and (sigma := parameters[self.sigma_name]).drift and not sigma.limits:
+            parameters[self.sigma_name] = sigma.model_copy(update={"limits": (0.0, np.inf)})
+        for parameter in parameters:
+            with under_key(f"parameters.{parameter}"):
+                require_name(parameter)
+                if parameter in stream.settings:
+                    raise ConfigError("a setting has the same name; rename one of them")
+        self.formulas = compile_formulas(self.config, [*self.setting_names, *parameters])
+        self.derived = self._compile_derived()
+        constraints = self._compile_constraints()
+
+        rng = np.random.default_rng(0)
+        plain = Space(parameters, constraints, periodic=())
+        self.probe_settings = _probe_settings(stream.settings, rng)
+        probe = {**self.probe_settings, **plain.values(plain.draw(_PROBE_DRAWS, rng))}
+        self.responses: Mapping[str, Response] = self.formulas
+        if self.config.function:
+            with under_key("function"):
+                self.responses = load_function(self.config.function, probe)
+        self.channels = sorted(self.responses)
+        self._responses = [self.responses[channel] for channel in self.channels]
+        self._require_every_parameter_used()
+        self.prior_predictions = self._on_probe(probe)
+        if not np.isfinite(self.prior_predictions).any(axis=(1, 2)).all():
+            raise ConfigError("the formula is NaN or infinite all over the prior and the settings")
+        self.prior_sigma = np.max(probe[self.sigma_name]) if self.sigma_name else 0.0
+        free = {
+            name: each.model_copy(update={"step": None}) for name, each in stream.settings.items()
+        }
+        off_grid = _probe_settings(free, rng)
+        periodic = [name for name in plain.names if self._is_periodic(name, probe, off_grid)]
+        self.space = Space(parameters, constraints, periodic)
+
+    def drift(self, rates: Mapping[str, float]) -> Drift:
+        """The motion of the coordinates, with these drift rates by parameter."""
+        space = self.space
+        return Drift(
+            {
+                index: Walk.of(space.priors[name], rates[name]).along(space.axes[index])
+                for index, name in enumerate(space.names)
+                if name in rates
+            }
+        )
+
+    def predict(self, values: Values, readings: Readings, draws: int) -> Array:
+        """The formula's value for each row and draw: (draws,) for one row, else (rows, draws)."""
+        scope = dict(values)
+        scope.update(zip(self.setting_names, readings.settings, strict=True))
+        if readings.single:
+            return _filled(self._responses[int(readings.channel)](scope), (draws,))
+        mean = self._responses[0](scope)
+        for index, response in enumerate(self._responses[1:], start=1):
+            mean = np.where(readings.channel == index, response(scope), mean)
+        return _filled(mean, (len(readings), draws))
+
+    def sigma(self, values: Values, readings: Readings) -> Any:
+        """The factor on each row's noise that is learnt, or None if there is none."""
+        if self.sigma_name is None:
+            return None
+        if readings.single:
+            return values[self.sigma_name] if readings.learnt else None
+        learnt = values[self.sigma_name]
+        return learnt if readings.learnt.all() else np.where(readings.learnt, learnt, 1.0)
+
+    def log_likelihood(self, values: Values, readings: Readings, draws: int) -> Array:
+        """Of each row if it is not junk (see `Noise.or_junk`), in the shape of `predict`."""
+        mean = self.predict(values, readings, draws)
+        return np.asarray(self.noise.log_likelihood(mean, self.sigma(values, readings), readings))
+
+    def respond(self, scope: Values, shape: tuple[int, ...]) -> list[Array]:
+        """Each channel's prediction, for settings and parameters that broadcast to `shape`."""
+        return [_filled(response(scope), shape) for response in self._responses]
+
+    def _on_probe(self, probe: Values) -> Array:
+        return np.array(self.respond(probe, (_PROBE_SETTINGS, _PROBE_DRAWS)))
+
+    def _compile_derived(self) -> dict[str, Formula]:
+        derived = {}
+        for name, text in self.config.derived.items():
+            with under_key(f"derived.{name}"):
+                if name in self.config.parameters:
+                    raise ConfigError("a parameter has the same name; rename one of them")
+                derived[name] = Formula(text, self.config.parameters)
+        return derived
+
+    def _compile_constraints(self) -> list[Formula]:
+        constraints = []
+        for index, text in enumerate(self.config.constraints):
+            with under_key(f"constraints.{index}"):
+                constraints.append(Formula(text, self.config.parameters))
+                if not any(isinstance(n, ast.Compare) for n in ast.walk(constraints[-1].tree)):
+                    raise ConfigError('a constraint is a comparison, such as "f1 < f2"')
+        if self.sigma_name:
+            prior = self.config.parameters[self.sigma_name]
+            lowest = prior.uniform[0] if prior.uniform else prior.fixed
+            if prior.normal or prior.drift or (lowest is not None and lowest <= 0):
+                constraints.append(Formula(f"{self.sigma_name} > 0", [self.sigma_name]))
+        return constraints
+
+    def _require_every_parameter_used(self) -> None:
+        formulas = [*self.formulas.values(), *self.derived.values()]
+        used = {self.sigma_name}.union(*(formula.names for formula in formulas))
+        for name, prior in self.config.parameters.items():
+            mentioned = any(name in text for text in self.config.constraints)
+            if self.formulas and prior.fixed is None and name not in used and not mentioned:
+                raise ConfigError(f"parameters.{name}: the formula does not use it; remove it")
+
+    def _is_periodic(self, name: str, probe: Values, off_grid: Values) -> bool:
+        """Whether the predictions repeat after exactly the width of the parameter's prior."""
+        prior = self.config.parameters[name]
+        if not prior.uniform or prior.periodic is False or prior.limits or prior.revert:
+            return False
+        # Readings need not be on the grid, so only the user can say that it is safe to rely on.
+        probe = probe if prior.periodic else probe | off_grid
+        width, usual = prior.uniform[1] - prior.uniform[0], self._on_probe(probe)
+        whole, part = (
+            np.abs(self._on_probe({**probe, name: probe[name] + turn * width}) - usual)[
+                np.isfinite(usual)
+            ]
+            for turn in (1.0, 0.37)
+        )
+        # The tolerance lets [-3.14, 3.14] through. A narrow line, seldom hit, can repeat by chance.
+        tolerance = 0.003 * part.max(initial=0)
+        repeats = bool(whole.max(initial=0) < tolerance and np.mean(part > tolerance) > 0.02)
+        if prior.periodic and not repeats:
+            raise ConfigError(
+                f"parameters.{name}: periodic, but the formula does not repeat after the width of "
+                "its prior; make that exactly one period"
+            )
+        return repeats
+
+
+def compile_models(config: StreamConfig) -> list[Model]:
+    """All of a stream's models, which share one `Noise` and the same channels."""
+    for name in config.settings:
+        with under_key(f"settings.{name}"):
+            require_name(name)
+    noise, models = make_noise(config), list[Model]()
+    for name, each in config.models.items():
+        with under_key(f"models.{name}"), np.errstate(all="ignore"):
+            models.append(Model(name, each, config, noise))
+            if models[-1].channels != models[0].channels:
+                channels = ", ".join(models[0].channels)
+                raise ConfigError(f"rival models need the same channels: {channels}")
+    noise.spans = [_span(models, channel) for channel in range(len(models[0].channels))]
+    return models
+
+
+def _span(models: list[Model], channel: int) -> tuple[float, float]:
+    """The centre and half-width of what the priors predict: where junk is expected."""
+    predictions = np.concatenate([model.prior_predictions[channel].ravel() for model in models])
+    low, high = np.quantile(predictions[np.isfinite(predictions)].clip(-1e100, 1e100), [0.05, 0.95])
+    widest_noise = max(model.prior_sigma for model in models)
+    return float(low + high) / 2, float(max((high - low) / 2, widest_noise, 1e-100))
+
+
+def _probe_settings(settings: Mapping[str, SettingConfig], rng: np.random.Generator) -> Values:
+    """Columns of settings from all over their ranges."""
+    strata = np.array([rng.permutation(_PROBE_SETTINGS) for _ in settings])
+    return Knobs(settings).columns((strata + rng.random(strata.shape)) / _PROBE_SETTINGS)
+
+
+def _filled(result: Any, shape: tuple[int, ...]) -> Array:
+    """A formula that leaves out the settings or the parameters gives a smaller array."""
+    filled: Array = result if result.shape == shape else np.broadcast_to(result, shape)
+    return filled

@@ -1,0 +1,122 @@
+"""The coordinate z in which each unknown is held: centred, scaled, and free of units.
+
+A fixed unknown's prior is a standard normal in z. So a Gaussian in z stays inside a bounded prior,
+and is skewed where it meets an edge. A drifting or periodic unknown moves by adding to its value,
+so its z is only shifted and scaled, to the prior's mean and sd.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from nextshot.algorithms.config import ParameterConfig
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.numerics.gaussian import LOG_2PI
+
+PERIOD = math.sqrt(12)  # the width in z of a uniform prior, and so of one period
+
+
+class Axis:
+    """The value is `centre + scale * z`, with a normal prior."""
+
+    periodic = False
+    bounded = False  # whether the prior's edges hold the value in for ever
+
+    def __init__(self, centre: float, scale: float) -> None:
+        self.centre, self.scale = centre, scale
+
+    def value(self, z: Any) -> Any:
+        return self.centre + self.scale * z
+
+    def coordinate(self, value: Any) -> Any:
+        return (value - self.centre) / self.scale
+
+    def quantile(self, share: Array) -> Array:
+        """The z below which this share of the prior lies."""
+        return np.asarray(special.ndtri(share))
+
+    def log_prior(self, z: Array) -> Array:
+        return -0.5 * (z * z + LOG_2PI)
+
+
+class BoundedAxis(Axis):
+    bounded = True
+
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__(low / 2 + high / 2, (high - low) / PERIOD)
+        self._low, self._width = low, high - low
+
+    def value(self, z: Any) -> Any:
+        return self._low + self._width * special.ndtr(z)
+
+    def coordinate(self, value: Any) -> Any:
+        return special.ndtri((value - self._low) / self._width)
+
+
+class LogBoundedAxis(BoundedAxis):
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__(math.log(low), math.log(high))
+        self.centre, self.scale = _loguniform_moments(low, high)
+
+    def value(self, z: Any) -> Any:
+        return np.exp(super().value(z))
+
+    def coordinate(self, value: Any) -> Any:
+        return super().coordinate(np.log(value))
+
+
+class UniformStartAxis(Axis):
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__(low / 2 + high / 2, (high - low) / PERIOD)
+
+    def quantile(self, share: Array) -> Array:
+        return (share - 0.5) * PERIOD
+
+    def log_prior(self, z: Array) -> Array:
+        return np.where(np.abs(z) <= PERIOD / 2, -math.log(PERIOD), -np.inf)
+
+
+class PeriodicAxis(UniformStartAxis):
+    periodic = True
+
+    def log_prior(self, z: Array) -> Array:
+        return np.full(z.shape, -math.log(PERIOD))
+
+
+class LogStartAxis(Axis):
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__(*_loguniform_moments(low, high))
+        self._low, self._high, self._span = low, high, math.log(high) - math.log(low)
+
+    def quantile(self, share: Array) -> Array:
+        return np.asarray(self.coordinate(self._low * np.exp(self._span * share)))
+
+    def log_prior(self, z: Array) -> Array:
+        value = self.value(z)
+        inside = (self._low <= value) & (value <= self._high)
+        return np.where(inside, np.log(self.scale / (self._span * value)), -np.inf)
+
+
+def make_axis(prior: ParameterConfig, periodic: bool) -> Axis:
+    if prior.uniform:
+        kind = PeriodicAxis if periodic else UniformStartAxis if prior.drift else BoundedAxis
+        return kind(*prior.uniform)
+    if prior.loguniform:
+        return (LogStartAxis if prior.drift else LogBoundedAxis)(*prior.loguniform)
+    assert prior.normal
+    return Axis(*prior.normal)
+
+
+def wrap(z: Any, about: Any = 0.0) -> Any:
+    """A periodic coordinate, moved by whole periods to the one nearest `about`."""
+    return z - PERIOD * np.round((z - about) / PERIOD)
+
+
+def _loguniform_moments(low: float, high: float) -> tuple[float, float]:
+    span = math.log1p((high - low) / low)
+    mean = (high - low) / span
+    half = span / 2
+    relative_variance = half / math.tanh(half) - 1 if span > 1e-3 else span**2 / 12
+    return mean, mean * math.sqrt(relative_variance)

@@ -1,0 +1,1 @@
+"""Gaussians, mixtures, quadrature and weights."""

@@ -1,0 +1,1 @@
+"""First step: a measurement is checked, timed and turned into rows."""

@@ -1,0 +1,1 @@
+"""Ways to explore a density. They know nothing of configs or streams."""

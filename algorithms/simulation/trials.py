@@ -1,0 +1,160 @@
+"""What adaptive designs buy: simulated experiments, run once adaptively and once as a sweep.
+
+Both runs of a trial meet the same system and use the same estimator, so only the choice of
+settings differs. The sweep visits the ranges in a scrambled Halton order. Its first n points are
+then an even cover for every n, without the aliasing of a coarse regular grid, which would
+flatter the adaptive run.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from statistics import fmean, median
+from typing import Literal
+
+import numpy as np
+from scipy.stats import binom, qmc
+
+from nextshot.algorithms.config import SettingConfig, StreamConfig
+from nextshot.algorithms.estimator import Estimator
+from nextshot.algorithms.messages import Summary
+from nextshot.algorithms.models.model import Model, compile_models
+from nextshot.algorithms.simulation.system import SimulatedSystem
+
+Strategy = Literal["adaptive", "sweep"]
+
+
+@dataclass(frozen=True)
+class Score:
+    """How one run stands after `count` measurements, judged under the true model."""
+
+    strategy: Strategy
+    count: int
+    model: str
+    found_model: bool
+    errors: dict[str, float]
+    covered: dict[str, bool]
+
+
+@dataclass(frozen=True)
+class Figures:
+    """One quantity, over the trials in which its model was the true one."""
+
+    trials: int
+    median_error: float
+    coverage: float
+
+
+def run_trials(
+    config: StreamConfig,
+    trials: int,
+    measurements: int,
+    seed: int = 0,
+    model: str | None = None,
+    truth: Mapping[str, float] | None = None,
+) -> Iterator[list[Score]]:
+    """The scores of one trial after another. Any stopping rule is ignored.
+
+    With neither `model` nor `truth`, the models take turns at being the true one.
+    """
+    models = {each.name: each for each in compile_models(config)}
+    strategies: list[Strategy] = ["adaptive", "sweep"] if config.settings else ["adaptive"]
+    counts = checkpoints(measurements)
+    for trial in range(trials):
+        seeds = np.random.SeedSequence([seed, trial]).generate_state(3).tolist()
+        true_model = model if model or truth else list(models)[trial % len(models)]
+        scores = []
+        for strategy in strategies:
+            system = SimulatedSystem(config, seeds[0], true_model, truth)
+            estimator = Estimator(config.model_copy(update={"seed": seeds[1]}))
+            plan = sweep(config.settings, seeds[2])
+            for count in range(1, measurements + 1):
+                settings = next(plan) if strategy == "sweep" else estimator.ask().settings
+                estimator.absorb(system.measure(settings))
+                if count in counts:
+                    scores.append(_score(strategy, estimator, system, models[system.model_name]))
+        yield scores
+
+
+def checkpoints(measurements: int) -> list[int]:
+    """10, 20, 50, 100 and so on, and the end."""
+    rounds = (lead * 10**power for power in range(1, len(str(measurements))) for lead in (1, 2, 5))
+    return [*(count for count in rounds if count < measurements), measurements]
+
+
+def sweep(settings: Mapping[str, SettingConfig], seed: int) -> Iterator[dict[str, float]]:
+    sequence = qmc.Halton(len(settings), seed=seed)
+    while True:
+        for shares in sequence.random(64).tolist():
+            pairs = zip(settings.items(), shares, strict=True)
+            yield {name: _setting_at(share, setting) for (name, setting), share in pairs}
+
+
+def summarise(
+    scores: Sequence[Score],
+) -> dict[tuple[str, str], dict[int, dict[Strategy, Figures]]]:
+    """By model and quantity, then by count, then by strategy."""
+    groups: dict[tuple[str, str, int, Strategy], list[Score]] = {}
+    for score in scores:
+        for name in score.errors:
+            groups.setdefault((score.model, name, score.count, score.strategy), []).append(score)
+    table: dict[tuple[str, str], dict[int, dict[Strategy, Figures]]] = {}
+    for (model, name, count, strategy), group in groups.items():
+        table.setdefault((model, name), {}).setdefault(count, {})[strategy] = Figures(
+            trials=len(group),
+            median_error=median(each.errors[name] for each in group),
+            coverage=fmean(each.covered[name] for each in group),
+        )
+    return table
+
+
+def lowest_honest_coverage(trials: int) -> float:
+    """True 95% intervals cover less often than this, by chance, in under one study of 40."""
+    return float(binom.ppf(0.025, trials, 0.95)) / trials
+
+
+def true_values(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
+    """`truth` with the fixed values and the derived quantities."""
+    priors = model.config.parameters
+    values = {name: each.fixed for name, each in priors.items() if each.fixed is not None}
+    values |= truth
+    scope = {name: np.float64(value) for name, value in values.items()}
+    with np.errstate(all="ignore"):
+        return values | {name: float(formula(scope)) for name, formula in model.derived.items()}
+
+
+def _score(
+    strategy: Strategy, estimator: Estimator, system: SimulatedSystem, model: Model
+) -> Score:
+    estimate, truth = estimator.estimate(), true_values(model, system.truth)
+    belief = estimate.models[model.name]
+    errors, covered = {}, {}
+    for name, summary in (belief.parameters | belief.derived).items():
+        if name in (estimator.config.target or [name]) and math.isfinite(truth[name]):
+            value = _nearest_alias(truth[name], summary, name, model)
+            errors[name] = abs(summary.mean - value)
+            covered[name] = summary.low <= value <= summary.high
+    found_model = estimate.best_model == model.name
+    return Score(strategy, estimate.count, model.name, found_model, errors, covered)
+
+
+def _nearest_alias(value: float, summary: Summary, name: str, model: Model) -> float:
+    """A phase of π is not missed by an estimate of -π."""
+    axis = dict(zip(model.space.names, model.space.axes, strict=True)).get(name)
+    ends = model.config.parameters[name].uniform if axis and axis.periodic else None
+    if ends is None:
+        return value
+    return summary.mean + math.remainder(value - summary.mean, ends[1] - ends[0])
+
+
+def _setting_at(share: float, setting: SettingConfig) -> float:
+    if setting.values:
+        return sorted(setting.values)[int(share * len(setting.values))]
+    low, high = setting.bounds
+    steps = math.floor((high - low) / setting.step + 1e-9) if setting.step else 0
+    if setting.scale == "log":
+        value = float(low * (high / low) ** share)
+        index = min(round((value - low) / setting.step), steps) if setting.step else 0
+    else:
+        value, index = low + (high - low) * share, int(share * (steps + 1))
+    return min(low + index * setting.step if setting.step else value, high)

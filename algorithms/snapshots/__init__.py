@@ -1,0 +1,1 @@
+"""A belief as bytes, and the migration of older ones."""
