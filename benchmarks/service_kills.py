@@ -12,7 +12,7 @@ from collections import Counter
 
 from service_rig import Daemon, Peer, broker_and_folder
 
-from nextshot.adapters.journal import read_journal
+from nextshot.adapters.journal.store import read_journal
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.simulation import SimulatedSystem
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from service_rig import Daemon, Peer, broker_and_folder
 
-from nextshot.adapters.journal import read_journal
+from nextshot.adapters.journal.store import read_journal
 from nextshot.algorithms.simulation import SimulatedSystem
 from nextshot.daemon.config import load_config
 

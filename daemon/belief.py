@@ -13,10 +13,10 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
-from nextshot.adapters.entries import Entry
-from nextshot.adapters.journal import Checkpoint, Journal
-from nextshot.adapters.metrics import StreamMeters
-from nextshot.adapters.state_folder import StorageError
+from nextshot.adapters.journal.entries import Entry
+from nextshot.adapters.journal.state_folder import StorageError
+from nextshot.adapters.journal.store import Checkpoint, Journal
+from nextshot.adapters.monitoring.metrics import StreamMeters
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.estimator import Estimator

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
-from nextshot.adapters.connection import BrokerAddress
-from nextshot.adapters.embedded_broker import local_address
-from nextshot.adapters.source import check_source
-from nextshot.adapters.text import read_text
-from nextshot.adapters.topics import overlap, stream_topic
+from nextshot.adapters.files.text import read_text
+from nextshot.adapters.mqtt.connection import BrokerAddress
+from nextshot.adapters.mqtt.embedded_broker import local_address
+from nextshot.adapters.mqtt.source import check_source
+from nextshot.adapters.mqtt.topics import overlap, stream_topic
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import ConfigError, InputError
 from nextshot.algorithms.validation import Table, parse, quote, suggest

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import aiomqtt
 
-from nextshot.adapters.connection import BrokerAddress
-from nextshot.adapters.entries import Command
-from nextshot.adapters.mqtt import Client, explain
-from nextshot.adapters.payloads import CommandMessage
-from nextshot.adapters.topics import stream_topic
+from nextshot.adapters.journal.entries import Command
+from nextshot.adapters.mqtt.client import Client, explain
+from nextshot.adapters.mqtt.connection import BrokerAddress
+from nextshot.adapters.mqtt.payloads import CommandMessage
+from nextshot.adapters.mqtt.topics import stream_topic
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import Ack, Design
 from nextshot.daemon.config import load_config

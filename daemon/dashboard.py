@@ -9,7 +9,7 @@ from aiohttp import web
 
 from nextshot.adapters.dashboard.page import encode, json_response, page_routes
 from nextshot.adapters.dashboard.timeline import spell
-from nextshot.adapters.report import quantities
+from nextshot.adapters.terminal.report import quantities
 from nextshot.algorithms.validation import quote
 from nextshot.daemon.fit_watch import FitWatch, Pace
 from nextshot.daemon.stream import Stream

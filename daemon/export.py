@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from nextshot.adapters.journal import read_journal
-from nextshot.adapters.journal_format import connect, read_meta
+from nextshot.adapters.journal.layout import connect, read_meta
+from nextshot.adapters.journal.state_folder import journal_path
+from nextshot.adapters.journal.store import read_journal
 from nextshot.adapters.recordings.records import write_json_lines
 from nextshot.adapters.recordings.sheet import sheet_columns, write_sheet
-from nextshot.adapters.state_folder import journal_path
 
 
 def export_lines(state_dir: Path, stream: str, as_csv: bool) -> Iterator[str]:

@@ -12,9 +12,9 @@ from collections.abc import Awaitable, Callable
 import aiomqtt
 from prometheus_client import Counter
 
-from nextshot.adapters.connection import BrokerAddress
-from nextshot.adapters.mqtt import Client, explain
-from nextshot.adapters.topics import ROOT, STATUS, overlap, stream_topic
+from nextshot.adapters.mqtt.client import Client, explain
+from nextshot.adapters.mqtt.connection import BrokerAddress
+from nextshot.adapters.mqtt.topics import ROOT, STATUS, overlap, stream_topic
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.presence import HEARTBEAT_SECONDS, Echoes, Rivals, Status

@@ -14,7 +14,7 @@ from nextshot.adapters.recordings.reading import read_records
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.repeats import without_repeats
 from nextshot.adapters.recordings.skips import Skip, Skips
-from nextshot.adapters.report import printable
+from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import redirect_stdout
 from pathlib import Path
 
-from nextshot.adapters.connection import BrokerAddress
 from nextshot.adapters.instrument import Instrument, NoAnswerError
+from nextshot.adapters.mqtt.connection import BrokerAddress
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip
 from nextshot.algorithms.errors import MeasurementError

@@ -5,9 +5,9 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from nextshot.adapters.journal import Journal
-from nextshot.adapters.journal_records import Outcome, Record
-from nextshot.adapters.state_folder import StorageError
+from nextshot.adapters.journal.records import Outcome, Record
+from nextshot.adapters.journal.state_folder import StorageError
+from nextshot.adapters.journal.store import Journal
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.pool import Pool
 

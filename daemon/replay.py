@@ -7,8 +7,8 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from nextshot.adapters.entries import Entry
-from nextshot.adapters.outputs import replacing
+from nextshot.adapters.files.outputs import replacing
+from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip, Skips
 from nextshot.adapters.recordings.trace import TraceWriter

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator
 
 from threadpoolctl import threadpool_limits
 
-from nextshot.adapters.connection import BrokerAddress
-from nextshot.adapters.embedded_broker import EmbeddedBroker
-from nextshot.adapters.http import monitoring_routes, serve_http
-from nextshot.adapters.journal import Journal
-from nextshot.adapters.metrics import Metrics, Sample
-from nextshot.adapters.state_folder import StorageError, hold_lock, journal_path
-from nextshot.adapters.topics import STATUS
+from nextshot.adapters.journal.state_folder import StorageError, hold_lock, journal_path
+from nextshot.adapters.journal.store import Journal
+from nextshot.adapters.monitoring.http import monitoring_routes, serve_http
+from nextshot.adapters.monitoring.metrics import Metrics, Sample
+from nextshot.adapters.mqtt.connection import BrokerAddress
+from nextshot.adapters.mqtt.embedded_broker import EmbeddedBroker
+from nextshot.adapters.mqtt.topics import STATUS
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.config import Config
 from nextshot.daemon.dashboard import dashboard_routes

@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from nextshot.adapters.instrument import Instrument, NoAnswerError
-from nextshot.adapters.quantities import format_alike, format_quantity
-from nextshot.adapters.report import print_estimate, printable, quantities
+from nextshot.adapters.terminal.quantities import format_alike, format_quantity
+from nextshot.adapters.terminal.report import print_estimate, printable, quantities
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import Estimate
 from nextshot.algorithms.models.model import compile_models

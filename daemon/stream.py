@@ -15,13 +15,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from nextshot.adapters.dashboard.timeline import Timeline
-from nextshot.adapters.entries import Entry
-from nextshot.adapters.journal import Journal
-from nextshot.adapters.journal_records import Outcome, Record
-from nextshot.adapters.metrics import Sample, StreamMeters, estimate_samples
-from nextshot.adapters.payloads import check_size, identify, parse_command, parse_measurement
-from nextshot.adapters.source import map_payload
-from nextshot.adapters.topics import Kind, stream_topic
+from nextshot.adapters.journal.entries import Entry
+from nextshot.adapters.journal.records import Outcome, Record
+from nextshot.adapters.journal.store import Journal
+from nextshot.adapters.monitoring.metrics import Sample, StreamMeters, estimate_samples
+from nextshot.adapters.mqtt.payloads import check_size, identify, parse_command, parse_measurement
+from nextshot.adapters.mqtt.source import map_payload
+from nextshot.adapters.mqtt.topics import Kind, stream_topic
 from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.estimator import Estimator

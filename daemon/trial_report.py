@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
-from nextshot.adapters.quantities import format_alike
-from nextshot.adapters.report import printable
+from nextshot.adapters.terminal.quantities import format_alike
+from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.simulation.trials import (
     Figures,

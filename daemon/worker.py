@@ -6,9 +6,9 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
-from nextshot.adapters.journal import Journal
-from nextshot.adapters.metrics import StreamMeters
-from nextshot.adapters.state_folder import StorageError
+from nextshot.adapters.journal.state_folder import StorageError
+from nextshot.adapters.journal.store import Journal
+from nextshot.adapters.monitoring.metrics import StreamMeters
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement

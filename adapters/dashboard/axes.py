@@ -5,7 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from nextshot.adapters.quantities import Scale, format_alike
+from nextshot.adapters.terminal.quantities import Scale, format_alike
 from nextshot.algorithms.numerics.arrays import Array
 
 _FINE = 1e-4  # values that differ by less than this share are drawn as offsets

@@ -8,8 +8,8 @@ import numpy as np
 
 from nextshot.adapters.dashboard.axes import choose_axis
 from nextshot.adapters.plots.history import Thinned
-from nextshot.adapters.quantities import format_alike, format_quantity
-from nextshot.adapters.report import quantities
+from nextshot.adapters.terminal.quantities import format_alike, format_quantity
+from nextshot.adapters.terminal.report import quantities
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import Estimate, Summary
 from nextshot.algorithms.numerics.arrays import Array

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 from pydantic import BaseModel
 
-from nextshot.adapters.topics import STATUS, stream_topic
+from nextshot.adapters.mqtt.topics import STATUS, stream_topic
 from nextshot.algorithms.messages import Design, Estimate, Measurement
 from nextshot.algorithms.validation import suggest
 

@@ -16,12 +16,12 @@ from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from nextshot.adapters.connection import BrokerAddress
 from nextshot.adapters.instrument.conversation import Conversation
 from nextshot.adapters.instrument.link import Link
 from nextshot.adapters.instrument.values import make_measurement
-from nextshot.adapters.payloads import check_size
-from nextshot.adapters.topics import STATUS, stream_topic
+from nextshot.adapters.mqtt.connection import BrokerAddress
+from nextshot.adapters.mqtt.payloads import check_size
+from nextshot.adapters.mqtt.topics import STATUS, stream_topic
 from nextshot.algorithms.errors import ConfigError, MeasurementError
 from nextshot.algorithms.messages import Design, Estimate, Measurement
 from nextshot.algorithms.validation import quote

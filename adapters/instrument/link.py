@@ -20,7 +20,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from nextshot.adapters.connection import BrokerAddress
+from nextshot.adapters.mqtt.connection import BrokerAddress
 
 _KEEPALIVE_SECONDS = 20
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)  # Linux only

@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from nextshot.adapters.plots.history import History, Reading, fit
-from nextshot.adapters.quantities import Scale, format_quantity
-from nextshot.adapters.report import headline, printable, quantities
+from nextshot.adapters.terminal.quantities import Scale, format_quantity
+from nextshot.adapters.terminal.report import headline, printable, quantities
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Estimate

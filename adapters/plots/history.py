@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from nextshot.adapters.entries import Entry
+from nextshot.adapters.journal.entries import Entry
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Estimate, Measurement

@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from nextshot.adapters.text import FALLBACK, detect_encoding
+from nextshot.adapters.files.text import FALLBACK, detect_encoding
 from nextshot.algorithms.errors import InputError
 
 STANDARD_INPUT = Path("-")

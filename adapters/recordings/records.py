@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from nextshot.adapters.entries import Command, Entry
+from nextshot.adapters.journal.entries import Command, Entry
 from nextshot.adapters.recordings.cells import is_comment
 from nextshot.adapters.recordings.lines import Line
 from nextshot.adapters.recordings.skips import Skip, Skips

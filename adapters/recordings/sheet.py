@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from nextshot.adapters.entries import Entry
+from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.lines import MAX_LINE_LENGTH, Line
 from nextshot.adapters.recordings.records import (
     VERSION_KEY,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from nextshot.adapters.entries import Entry
+from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.cells import (
     join_quoted,
     split_row,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from nextshot.adapters.entries import Entry
+from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.sheet import csv_line, text_cell
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.messages import Estimate

@@ -27,8 +27,8 @@ def main(
     ] = None,
 ) -> None:
     """Write out a stream's journal. The daemon may be running."""
-    from nextshot.adapters.outputs import refuse_overwriting, replacing
-    from nextshot.adapters.state_folder import journal_path
+    from nextshot.adapters.files.outputs import refuse_overwriting, replacing
+    from nextshot.adapters.journal.state_folder import journal_path
     from nextshot.daemon.config import load_config
     from nextshot.daemon.export import export_lines, is_pruned
 

@@ -20,7 +20,7 @@ def main(
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a commented starter config for a built-in model."""
-    from nextshot.adapters.starter import starter_config
+    from nextshot.adapters.terminal.starter import starter_config
 
     text = starter_config(model, n)
     file = file or Path(f"{model}.toml")

@@ -29,8 +29,8 @@ def main(
     ] = None,
 ) -> None:
     """Run a recording through the estimator, with no broker."""
-    from nextshot.adapters.outputs import refuse_overwriting
-    from nextshot.adapters.report import print_estimate, printable
+    from nextshot.adapters.files.outputs import refuse_overwriting
+    from nextshot.adapters.terminal.report import print_estimate, printable
     from nextshot.daemon.config import load_config
     from nextshot.daemon.playback import Playback
     from nextshot.daemon.replay import replay

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from nextshot.adapters.instrument.conversation import Rejection
-from nextshot.adapters.payloads import CommandMessage
+from nextshot.adapters.mqtt.payloads import CommandMessage
 from nextshot.algorithms.messages import Design, Estimate, Measurement
 from nextshot.daemon.presence import Status
 

@@ -3,7 +3,7 @@ import io
 import numpy as np
 import pytest
 
-from nextshot.adapters.entries import Entry
+from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.plots.figure import draw, save_figure
 from nextshot.adapters.plots.history import History, Thinned
 from nextshot.algorithms import Estimator

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from nextshot.adapters.journal import Checkpoint, Journal, read_journal
-from nextshot.adapters.journal_records import Record
-from nextshot.adapters.metrics import Metrics
-from nextshot.adapters.state_folder import journal_path
+from nextshot.adapters.journal.records import Record
+from nextshot.adapters.journal.state_folder import journal_path
+from nextshot.adapters.journal.store import Checkpoint, Journal, read_journal
+from nextshot.adapters.monitoring.metrics import Metrics
 from nextshot.algorithms import Estimator
 from nextshot.daemon.belief import Belief
 from nextshot.daemon.config import load_config

@@ -5,11 +5,11 @@ from contextlib import closing
 
 import pytest
 
-from nextshot.adapters import journal
-from nextshot.adapters.entries import Entry
 from nextshot.adapters.instrument import Instrument
+from nextshot.adapters.journal import store as journal
+from nextshot.adapters.journal.entries import Entry
+from nextshot.adapters.journal.state_folder import journal_path
 from nextshot.adapters.recordings.records import Record
-from nextshot.adapters.state_folder import journal_path
 from nextshot.algorithms.messages import Measurement
 from nextshot.daemon.control import send_command
 from nextshot.daemon.publishing import paced

@@ -1,7 +1,7 @@
 import contextlib
 
-from nextshot.adapters.journal import Journal
-from nextshot.adapters.journal_records import Record
+from nextshot.adapters.journal.records import Record
+from nextshot.adapters.journal.store import Journal
 from nextshot.daemon import recorder
 from nextshot.daemon.pool import Pool
 from support.waiting import wait_for

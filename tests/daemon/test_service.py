@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from nextshot.adapters.journal import read_journal
+from nextshot.adapters.journal.store import read_journal
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.shards import Shard

@@ -4,7 +4,7 @@ import tomllib
 
 import pytest
 
-from nextshot.adapters.starter import starter_config
+from nextshot.adapters.terminal.starter import starter_config
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.models.builtins import COUNTED
 from nextshot.algorithms.models.catalogue import NAMES

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nextshot.adapters.entries import Entry
+from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.lines import Line
 from nextshot.adapters.recordings.reading import read_records
 from nextshot.adapters.recordings.records import write_json_lines

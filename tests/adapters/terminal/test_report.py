@@ -1,4 +1,4 @@
-from nextshot.adapters.report import print_estimate, printable
+from nextshot.adapters.terminal.report import print_estimate, printable
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import Estimate
 

@@ -7,7 +7,7 @@ import sys
 import time
 from typing import Self
 
-from nextshot.adapters.connection import BrokerAddress, join_host_port
+from nextshot.adapters.mqtt.connection import BrokerAddress, join_host_port
 from nextshot.algorithms.errors import InputError
 
 # Above the daemon's own limit, so that an oversized payload gets a reason and not a hang-up.

@@ -1,6 +1,6 @@
 import pytest
 
-from nextshot.adapters.topics import overlap
+from nextshot.adapters.mqtt.topics import overlap
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from collections.abc import Sized
 from pathlib import Path
 from typing import Any, Literal
 
-from nextshot.adapters.entries import Entry
+from nextshot.adapters.journal.entries import Entry
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import Measurement
 

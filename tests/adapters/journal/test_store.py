@@ -4,9 +4,9 @@ import sqlite3
 
 import pytest
 
-from nextshot.adapters.journal import Checkpoint, Journal, read_journal
-from nextshot.adapters.journal_records import Record
-from nextshot.adapters.state_folder import StorageError, hold_lock, journal_path
+from nextshot.adapters.journal.records import Record
+from nextshot.adapters.journal.state_folder import StorageError, hold_lock, journal_path
+from nextshot.adapters.journal.store import Checkpoint, Journal, read_journal
 from nextshot.algorithms.errors import InputError
 
 

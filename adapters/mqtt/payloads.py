@@ -6,7 +6,7 @@ from typing import Annotated, Any, get_args
 from pydantic import Field
 from pydantic_core import from_json
 
-from nextshot.adapters.entries import Command
+from nextshot.adapters.journal.entries import Command
 from nextshot.algorithms.errors import InputError, MeasurementError
 from nextshot.algorithms.messages import Measurement
 from nextshot.algorithms.validation import Table, parse

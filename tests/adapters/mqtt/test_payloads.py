@@ -4,7 +4,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nextshot.adapters.payloads import MAX_PAYLOAD_BYTES, identify, parse_command, parse_measurement
+from nextshot.adapters.mqtt.payloads import (
+    MAX_PAYLOAD_BYTES,
+    identify,
+    parse_command,
+    parse_measurement,
+)
 from nextshot.algorithms.errors import InputError, MeasurementError
 from nextshot.algorithms.messages import MAX_TRACE_LENGTH, Measurement
 

@@ -17,7 +17,7 @@ from typing import Any, Self
 import aiomqtt
 from paho.mqtt.client import MQTTMessage
 
-from nextshot.adapters.connection import BrokerAddress
+from nextshot.adapters.mqtt.connection import BrokerAddress
 
 Receiver = Callable[[str, bytes, bool], None]  # topic, payload, retained
 

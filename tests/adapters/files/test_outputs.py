@@ -1,6 +1,6 @@
 import pytest
 
-from nextshot.adapters.outputs import replacing
+from nextshot.adapters.files.outputs import replacing
 from nextshot.algorithms.errors import InputError
 
 

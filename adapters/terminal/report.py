@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from nextshot.adapters.quantities import format_alike, format_quantity
+from nextshot.adapters.terminal.quantities import format_alike, format_quantity
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import Estimate, Summary
 

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nextshot.adapters.entries import Command, Entry
-from nextshot.adapters.journal_format import Row, connect, decode_entry, marks, read_meta, read_page
-from nextshot.adapters.journal_records import Outcome, Record, sort_out
-from nextshot.adapters.state_folder import StorageError, journal_path
+from nextshot.adapters.journal.entries import Command, Entry
+from nextshot.adapters.journal.layout import Row, connect, decode_entry, marks, read_meta, read_page
+from nextshot.adapters.journal.records import Outcome, Record, sort_out
+from nextshot.adapters.journal.state_folder import StorageError, journal_path
 from nextshot.algorithms.errors import InputError
 
 _PRUNE_ROWS = 20_000

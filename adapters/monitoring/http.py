@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterable
 
 from aiohttp import web
 
-from nextshot.adapters.connection import join_host_port
+from nextshot.adapters.mqtt.connection import join_host_port
 from nextshot.algorithms.errors import InputError
 
 Problems = Callable[[], list[str]]

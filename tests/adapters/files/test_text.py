@@ -1,6 +1,6 @@
 import pytest
 
-from nextshot.adapters.text import read_text
+from nextshot.adapters.files.text import read_text
 from nextshot.algorithms.errors import InputError
 
 TEXT = 'unit = "µs"\n# 20 °C – café\n'

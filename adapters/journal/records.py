@@ -5,8 +5,8 @@ import sqlite3
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from nextshot.adapters.entries import Command
-from nextshot.adapters.journal_format import marks
+from nextshot.adapters.journal.entries import Command
+from nextshot.adapters.journal.layout import marks
 
 Outcome = Literal["accepted", "repeat", "conflict"]
 

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from nextshot.adapters.quantities import format_alike, format_quantity
+from nextshot.adapters.terminal.quantities import format_alike, format_quantity
 
 
 @pytest.mark.parametrize(

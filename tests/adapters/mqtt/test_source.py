@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nextshot.adapters.source import check_source, map_payload
+from nextshot.adapters.mqtt.source import check_source, map_payload
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import ConfigError, MeasurementError
 

@@ -2,7 +2,7 @@ import socket
 
 import pytest
 
-from nextshot.adapters.embedded_broker import EmbeddedBroker
+from nextshot.adapters.mqtt.embedded_broker import EmbeddedBroker
 from nextshot.algorithms.errors import InputError
 from support.peers import Peer
 

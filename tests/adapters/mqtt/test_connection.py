@@ -1,6 +1,6 @@
 import pytest
 
-from nextshot.adapters.connection import BrokerAddress
+from nextshot.adapters.mqtt.connection import BrokerAddress
 from nextshot.algorithms.errors import ConfigError
 
 

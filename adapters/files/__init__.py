@@ -1,0 +1,1 @@
+"""Reading text in any encoding, and writing results safely."""

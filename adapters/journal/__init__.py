@@ -1,0 +1,1 @@
+"""Each stream's measurements and checkpoints on disk."""

@@ -1,0 +1,1 @@
+"""The broker, the connection to it, and what its messages mean."""

@@ -1,0 +1,1 @@
+"""Text for people: tables, quantities and starter configs."""
