@@ -16,7 +16,7 @@ def main(
 ) -> None:
     """Validate a config and compile its models, without connecting to anything."""
     from nextshot.daemon.config import load_config
-    from nextshot.daemon.shards import shard_of
+    from nextshot.daemon.service.shards import shard_of
 
     loaded = load_config(config)
     lines = [

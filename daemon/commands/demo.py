@@ -21,9 +21,9 @@ def main(
     """Find a simulated qubit's frequency: a broker, the daemon and an instrument in one loop."""
     from nextshot.adapters.instrument import Instrument
     from nextshot.algorithms.simulation import SimulatedSystem
+    from nextshot.daemon.clients.simulated_loop import as_command, play
     from nextshot.daemon.config import Config
-    from nextshot.daemon.service import running
-    from nextshot.daemon.simulated_loop import as_command, play
+    from nextshot.daemon.service.lifecycle import running
 
     with as_command(), tempfile.TemporaryDirectory(prefix="nextshot-demo-") as folder:
         config = Config.model_validate(

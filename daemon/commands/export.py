@@ -30,7 +30,7 @@ def main(
     from nextshot.adapters.files.outputs import refuse_overwriting, replacing
     from nextshot.adapters.journal.state_folder import journal_path
     from nextshot.daemon.config import load_config
-    from nextshot.daemon.export import export_lines, is_pruned
+    from nextshot.daemon.offline.export import export_lines, is_pruned
 
     loaded = load_config(config)
     name, _ = loaded.pick(stream)

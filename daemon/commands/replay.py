@@ -32,8 +32,8 @@ def main(
     from nextshot.adapters.files.outputs import refuse_overwriting
     from nextshot.adapters.terminal.report import print_estimate, printable
     from nextshot.daemon.config import load_config
-    from nextshot.daemon.playback import Playback
-    from nextshot.daemon.replay import replay
+    from nextshot.daemon.offline.playback import Playback
+    from nextshot.daemon.offline.replay import replay
 
     if speed is not None and not (publish and speed > 0):
         raise InputError("--speed: give a number above 0, together with --publish")
@@ -44,7 +44,7 @@ def main(
     name, stream_config = loaded.pick(stream)
     playback = Playback(file, name, loaded.estimator(name))
     if publish:
-        from nextshot.daemon.publishing import play_to_daemon
+        from nextshot.daemon.clients.publishing import play_to_daemon
 
         estimate = play_to_daemon(playback, config, loaded.broker_address(), speed or 1.0)
     else:

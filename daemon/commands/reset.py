@@ -5,6 +5,6 @@ from nextshot.daemon.command_options import ConfigPath, StreamName, Timeout
 
 def main(config: ConfigPath, stream: StreamName = None, timeout: Timeout = 10) -> None:
     """Take a running stream back to its prior. The journal keeps every measurement."""
-    from nextshot.daemon.control import send_command
+    from nextshot.daemon.clients.control import send_command
 
     send_command(config, stream, "reset", timeout)

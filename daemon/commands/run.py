@@ -27,8 +27,8 @@ def main(
     _tune_process()
 
     from nextshot.daemon.config import load_config
-    from nextshot.daemon.service import running
-    from nextshot.daemon.shards import Shard
+    from nextshot.daemon.service.lifecycle import running
+    from nextshot.daemon.service.shards import Shard
 
     part = None if shard is None else Shard.parse(shard)
     with running(load_config(config), part, log_level="info") as service:

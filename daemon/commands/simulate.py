@@ -47,9 +47,9 @@ def main(
     from nextshot.adapters.instrument import Instrument
     from nextshot.algorithms.simulation import SimulatedSystem
     from nextshot.algorithms.simulation.trials import run_trials
+    from nextshot.daemon.clients.simulated_loop import as_command, play
     from nextshot.daemon.config import load_config
-    from nextshot.daemon.simulated_loop import as_command, play
-    from nextshot.daemon.trial_report import report_trials
+    from nextshot.daemon.offline.trial_report import report_trials
 
     loaded = load_config(config)
     name, table = loaded.pick(stream)

@@ -6,7 +6,7 @@ from pathlib import Path
 from nextshot.adapters.instrument.conversation import Rejection
 from nextshot.adapters.mqtt.payloads import CommandMessage
 from nextshot.algorithms.messages import Design, Estimate, Measurement
-from nextshot.daemon.presence import Status
+from nextshot.daemon.service.presence import Status
 
 MESSAGES = {
     "measurement": Measurement,

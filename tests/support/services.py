@@ -4,7 +4,7 @@ import contextlib
 import json
 
 from nextshot.daemon.config import load_config
-from nextshot.daemon.service import running
+from nextshot.daemon.service.lifecycle import running
 from support.daemons import http_get, read_metric
 from support.waiting import wait_for
 

@@ -11,7 +11,7 @@ import pytest
 from nextshot.adapters.journal.store import read_journal
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.errors import InputError
-from nextshot.daemon.shards import Shard
+from nextshot.daemon.service.shards import Shard
 from support.brokers import Mosquitto, require_program
 from support.daemons import http_get
 from support.peers import LEVEL, Peer
@@ -190,7 +190,7 @@ def test_a_model_that_hangs_holds_up_neither_its_journal_nor_other_streams(
         wait_for(lambda: len(list(read_journal(tmp_path / "state", "custom")[1])) == 3)
         assert metric(service, "backlog", stream="custom") >= 2
         assert http_get(service.http_url + "/healthz")[0] == 200
-        monkeypatch.setattr("nextshot.daemon.stream._STUCK_SECONDS", 0.05)
+        monkeypatch.setattr("nextshot.daemon.streams.stream._STUCK_SECONDS", 0.05)
         wait_for(lambda: "custom: the model" in http_get(service.http_url + "/readyz")[1])
         custom_model.module().gate.set()
         peer.latest("custom/estimate", lambda found: found["count"] == 3)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from nextshot.daemon import link, presence
+from nextshot.daemon.service import link, presence
 from support.brokers import Mosquitto
 from support.certificates import broker_tls_options, issue_certificates
 from support.daemons import http_get

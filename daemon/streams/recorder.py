@@ -9,7 +9,7 @@ from nextshot.adapters.journal.records import Outcome, Record
 from nextshot.adapters.journal.state_folder import StorageError
 from nextshot.adapters.journal.store import Journal
 from nextshot.daemon.logs import ThrottledLog
-from nextshot.daemon.pool import Pool
+from nextshot.daemon.streams.pool import Pool
 
 MAX_WAITING_BYTES = 64 * 2**20
 _RECORD_OVERHEAD_BYTES = 300

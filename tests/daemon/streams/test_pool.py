@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from nextshot.daemon.pool import Pool
+from nextshot.daemon.streams.pool import Pool
 from support.waiting import wait_for
 
 

@@ -127,7 +127,7 @@ def test_a_model_that_fails_to_draw_is_reported_and_tried_again(picky, monkeypat
 
 def test_a_stream_that_is_still_reading_its_journal_says_so(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("nextshot.daemon.belief.Belief.load", lambda _: time.sleep(0.01))
+        patch.setattr("nextshot.daemon.streams.follower.Follower.load", lambda _: time.sleep(0.01))
         with serving(tmp_path, LEVEL, wait=False) as service:
             found = seen(service, "level", lambda found: "state" in found)
     assert found["state"] == "recovering"

@@ -12,8 +12,8 @@ from nextshot.adapters.journal.state_folder import journal_path
 from nextshot.adapters.journal.store import Checkpoint, Journal, read_journal
 from nextshot.adapters.monitoring.metrics import Metrics
 from nextshot.algorithms import Estimator
-from nextshot.daemon.belief import Belief
 from nextshot.daemon.config import load_config
+from nextshot.daemon.streams.follower import Follower
 from support.peers import LEVEL
 
 CONFIG = tomllib.loads(LEVEL)["streams"]["level"]
@@ -37,7 +37,7 @@ class Bench:
 
     def recover(self, table=CONFIG):
         self.events, self.steps = [], 0
-        belief = Belief(
+        belief = Follower(
             Estimator.from_dict(table).config,
             self.journal,
             Metrics(list).for_stream("q"),
@@ -132,7 +132,7 @@ def test_a_rebuild_after_pruning_says_that_history_is_missing(bench):
 
 
 @pytest.mark.parametrize(
-    "stored", sorted((Path(__file__).parent / "stored_states").iterdir()), ids=lambda p: p.name
+    "stored", sorted((Path(__file__).parents[1] / "stored_states").iterdir()), ids=lambda p: p.name
 )
 def test_the_state_of_each_release_carries_on(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "copy")

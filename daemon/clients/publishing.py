@@ -12,8 +12,8 @@ from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip
 from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.messages import Estimate, Measurement
-from nextshot.daemon.control import send_command
-from nextshot.daemon.playback import Playback
+from nextshot.daemon.clients.control import send_command
+from nextshot.daemon.offline.playback import Playback
 
 _TIMEOUT_SECONDS = 60.0
 

@@ -2,8 +2,8 @@ import contextlib
 
 from nextshot.adapters.journal.records import Record
 from nextshot.adapters.journal.store import Journal
-from nextshot.daemon import recorder
-from nextshot.daemon.pool import Pool
+from nextshot.daemon.streams import recorder
+from nextshot.daemon.streams.pool import Pool
 from support.waiting import wait_for
 
 

@@ -11,8 +11,8 @@ from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.journal.state_folder import journal_path
 from nextshot.adapters.recordings.records import Record
 from nextshot.algorithms.messages import Measurement
-from nextshot.daemon.control import send_command
-from nextshot.daemon.publishing import paced
+from nextshot.daemon.clients.control import send_command
+from nextshot.daemon.clients.publishing import paced
 from support.daemons import Daemon
 from support.recordings import nextshot, replayed
 

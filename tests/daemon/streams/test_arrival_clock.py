@@ -1,4 +1,4 @@
-from nextshot.daemon.arrival_clock import ArrivalClock
+from nextshot.daemon.streams.arrival_clock import ArrivalClock
 
 
 def readings(latest, walls):

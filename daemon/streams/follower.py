@@ -30,7 +30,7 @@ _CHECKPOINT_SECONDS = 30
 MODEL_FAULTS = (Exception, SystemExit)
 
 
-class Belief:
+class Follower:
     """For one thread. `on_fault` hears of each measurement that makes the model throw."""
 
     def __init__(

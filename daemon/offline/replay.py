@@ -14,7 +14,7 @@ from nextshot.adapters.recordings.skips import Skip, Skips
 from nextshot.adapters.recordings.trace import TraceWriter
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.messages import Estimate
-from nextshot.daemon.playback import Playback
+from nextshot.daemon.offline.playback import Playback
 
 DEFAULT_SEED = 0  # so that a replay repeats
 _ENTRIES_BETWEEN_SNAPSHOTS = 32

@@ -12,9 +12,9 @@ from nextshot.adapters.monitoring.metrics import StreamMeters
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement
-from nextshot.daemon.belief import MODEL_FAULTS, Belief
 from nextshot.daemon.logs import ThrottledLog
-from nextshot.daemon.pool import Pool
+from nextshot.daemon.streams.follower import MODEL_FAULTS, Follower
+from nextshot.daemon.streams.pool import Pool
 
 State = Literal["recovering", "ready", "failed"]
 Result = TypeVar("Result")
@@ -59,7 +59,7 @@ class Worker:
     ) -> None:
         self._journal, self._keep_days = journal, keep_days
         self._meters, self._log, self._listener = meters, log, listener
-        self.belief = Belief(config, journal, meters, log, self._on_fault)
+        self.belief = Follower(config, journal, meters, log, self._on_fault)
         self.task = pool.add(self._turn)
         self._questions: deque[Question] = deque(maxlen=_NEWEST_ANSWERED)
         self._jobs: deque[tuple[Callable[[Estimator], Any], Future[Any]]] = deque()

@@ -17,8 +17,8 @@ from nextshot.adapters.mqtt.connection import BrokerAddress
 from nextshot.adapters.mqtt.topics import ROOT, STATUS, overlap, stream_topic
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.logs import ThrottledLog
-from nextshot.daemon.presence import HEARTBEAT_SECONDS, Echoes, Rivals, Status
-from nextshot.daemon.stream import Stream
+from nextshot.daemon.service.presence import HEARTBEAT_SECONDS, Echoes, Rivals, Status
+from nextshot.daemon.streams.stream import Stream
 
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 0.1, 5.0
 _SILENCE_SECONDS = 60

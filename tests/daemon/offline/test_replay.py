@@ -11,7 +11,7 @@ import pytest
 from support.daemons import NEXTSHOT, clean_environment
 from support.recordings import nextshot, replayed
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[3] / "examples"
 SLOPE = """
 [streams.line]
 noise = "gaussian"

@@ -26,12 +26,12 @@ from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement
-from nextshot.daemon.arrival_clock import ArrivalClock
-from nextshot.daemon.health_log import HealthLog
 from nextshot.daemon.logs import Level, ThrottledLog
-from nextshot.daemon.pool import Pool
-from nextshot.daemon.recorder import Arrival, Recorder
-from nextshot.daemon.worker import Question, State, Worker
+from nextshot.daemon.streams.arrival_clock import ArrivalClock
+from nextshot.daemon.streams.health_log import HealthLog
+from nextshot.daemon.streams.pool import Pool
+from nextshot.daemon.streams.recorder import Arrival, Recorder
+from nextshot.daemon.streams.worker import Question, State, Worker
 
 Publish = Callable[[str, str, bool], None]  # topic, payload, retain
 

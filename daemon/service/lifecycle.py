@@ -17,12 +17,12 @@ from nextshot.adapters.mqtt.embedded_broker import EmbeddedBroker
 from nextshot.adapters.mqtt.topics import STATUS
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.config import Config
-from nextshot.daemon.dashboard import dashboard_routes
-from nextshot.daemon.link import Link
 from nextshot.daemon.logs import Level, ThrottledLog, configure_logs
-from nextshot.daemon.pool import PATIENCE_SECONDS, Pool
-from nextshot.daemon.shards import Shard
-from nextshot.daemon.stream import Stream
+from nextshot.daemon.service.dashboard import dashboard_routes
+from nextshot.daemon.service.link import Link
+from nextshot.daemon.service.shards import Shard
+from nextshot.daemon.streams.pool import PATIENCE_SECONDS, Pool
+from nextshot.daemon.streams.stream import Stream
 
 _THREADS = 4  # enough for some to wait on the disk while one computes
 _STOP_SECONDS = 4.0

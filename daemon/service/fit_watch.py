@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 from nextshot.adapters.dashboard.recent import Recent
-from nextshot.daemon.stream import Stream
+from nextshot.daemon.streams.stream import Stream
 
 _REST_PER_WORK = 30  # so that curves take about 3% of the time
 _LONGEST_SHARED_REST = 2.0  # one slow model must not freeze the other streams' curves

@@ -1,7 +1,7 @@
 import pytest
 
 from nextshot.algorithms.errors import InputError
-from nextshot.daemon.shards import Shard, shard_of
+from nextshot.daemon.service.shards import Shard, shard_of
 
 NAMES = [f"q{index}" for index in range(300)]
 

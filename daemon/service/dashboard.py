@@ -11,8 +11,8 @@ from nextshot.adapters.dashboard.page import encode, json_response, page_routes
 from nextshot.adapters.dashboard.timeline import spell
 from nextshot.adapters.terminal.report import quantities
 from nextshot.algorithms.validation import quote
-from nextshot.daemon.fit_watch import FitWatch, Pace
-from nextshot.daemon.stream import Stream
+from nextshot.daemon.service.fit_watch import FitWatch, Pace
+from nextshot.daemon.streams.stream import Stream
 
 _FRESH_SECONDS = 0.4  # viewers who ask within this time share one answer
 _FIT_PATIENCE = 0.25

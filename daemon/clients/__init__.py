@@ -1,0 +1,1 @@
+"""Commands' side of talking to a running daemon."""

@@ -1,0 +1,1 @@
+"""Work that needs no broker: replay, export and simulated trials."""
