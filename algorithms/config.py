@@ -7,7 +7,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, Strict, model_validator
 
-from nextshot.algorithms.validation import Table, suggest
+from nextshot.algorithms.models.likelihoods import LIKELIHOODS, Likelihood, kinds_that_take
+from nextshot.algorithms.validation import Table, quote, suggest
 
 Number = Annotated[float, Strict()]
 Positive = Annotated[float, Strict(), Field(gt=0)]
@@ -21,6 +22,12 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
     if not pair[0] < pair[1]:
         raise ValueError(f"write [low, high] with low below high, not {list(pair)}")
     return pair
+
+
+def _known_noise(name: str) -> str:
+    if name not in LIKELIHOODS:
+        raise ValueError(f"there is no noise {quote(name)}; {suggest(name, LIKELIHOODS)}")
+    return name
 
 
 Range = Annotated[tuple[Number, Number], AfterValidator(_ascending)]
@@ -157,7 +164,7 @@ class SourceConfig(Table):
 class StreamConfig(Table):
     """One experiment."""
 
-    noise: Literal["binomial", "gaussian", "poisson"]
+    noise: Annotated[str, AfterValidator(_known_noise)]
     models: Annotated[dict[str, ModelConfig], Field(min_length=1)]
     settings: dict[str, SettingConfig] = {}
     shots: Count | None = None
@@ -179,10 +186,9 @@ class StreamConfig(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.shots is not None and self.noise != "binomial":
-            raise ValueError('shots is for noise = "binomial"; remove it')
-        if self.sigma is not None and self.noise != "gaussian":
-            raise ValueError('sigma is for noise = "gaussian"; remove it')
+        for field in ("shots", "sigma"):
+            if getattr(self, field) is not None and field != self.likelihood.field:
+                raise ValueError(f"{field} is for noise = {kinds_that_take(field)}; remove it")
         for name, model in self.models.items():
             if isinstance(self.sigma, str) and self.sigma not in model.parameters:
                 raise ValueError(
@@ -190,6 +196,15 @@ class StreamConfig(Table):
                     f"{suggest(self.sigma, model.parameters)}"
                 )
         return self
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return LIKELIHOODS[self.noise]
+
+    @property
+    def given(self) -> float | None:
+        """The shots or the sigma that the likelihood takes, if the config has a number for it."""
+        return self.shots or (None if isinstance(self.sigma, str) else self.sigma)
 
     @property
     def drifts(self) -> bool:

@@ -1,34 +1,37 @@
 """The one object that live runs, recovery and replay all go through."""
 
-import dataclasses
 import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from nextshot.algorithms.belief import summary
-from nextshot.algorithms.belief.summary import Curve
-from nextshot.algorithms.belief.supervisor import Belief
-from nextshot.algorithms.checks import health
+from nextshot.algorithms.belief import health, summary
+from nextshot.algorithms.belief.summary import Curve, Quantities
+from nextshot.algorithms.belief.supervisor import Supervisor
+from nextshot.algorithms.belief.verdict import Verdict
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.planner import Planner
-from nextshot.algorithms.errors import ConfigError, MeasurementError, SnapshotError
+from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError, SnapshotError
 from nextshot.algorithms.messages import Design, Estimate, Measurement, ModelEstimate
-from nextshot.algorithms.models.model import compile_models
+from nextshot.algorithms.models.model import compile_models, spans
+from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.clock import Clock
 from nextshot.algorithms.readings.intake import Intake
 from nextshot.algorithms.readings.rows import Readings
-from nextshot.algorithms.snapshots import encoding as snapshot
-from nextshot.algorithms.validation import parse, suggest
+from nextshot.algorithms.snapshots import encoding
+from nextshot.algorithms.snapshots.state import Stateful
+from nextshot.algorithms.validation import parse, quote, suggest
 
 _PLAIN = {float, int, type(None)}
 # Overflow and NaN are ordinary here: a formula may be undefined over part of its prior.
 _quietly = np.errstate(all="ignore")
 
 
-class Estimator:
+class Estimator(Stateful):
     """One stream's belief. It depends on the config, the seed and the measurements alone."""
+
+    STATE = ("count", "_clock", "_belief", "_planner")
 
     @_quietly
     def __init__(self, config: StreamConfig) -> None:
@@ -36,7 +39,7 @@ class Estimator:
         self.seed = secrets.randbits(53) if config.seed is None else config.seed
         self._models = compile_models(config)
         self.channels = self._models[0].channels
-        self._intake = Intake(config, self.channels, self._models[0].noise)
+        self._intake = Intake(config, self.channels, spans(self._models))
         self._planner = Planner(config, self._models, self.seed)
         self._drifts = config.drifts
         self.reset()
@@ -50,14 +53,14 @@ class Estimator:
     def reset(self) -> None:
         """Back to the prior."""
         self.count = 0
-        self._belief = Belief(self.config, self._models, self.seed)
+        self._belief = Supervisor(self._models, self.seed)
         self._clock = Clock(self.config.interval)
         self._planner.reset()
 
     @_quietly
     def ask(self) -> Design:
         """The most useful next measurement."""
-        return self._planner.plan(self._belief, self.count, self.estimate)
+        return self._planner.plan(self._belief.regime, self.count, self.estimate)
 
     def tell(
         self,
@@ -89,80 +92,96 @@ class Estimator:
         self._planner.record(readings, self.count)
         self.count += 1
 
-    @_quietly
     def estimate(self) -> Estimate:
-        rivals = self._belief.rivals
-        tally, outliers = self._belief.watch.assess(rivals.leader)
-        excess = tally.excess()
-        probabilities, models = rivals.probabilities(excess), {}
-        for index, model in enumerate(self._models):
-            engines = rivals.of_model(index)
-            sample = summary.pooled_sample(engines, excess)
-            parameters, derived = summary.parameters_and_derived(model, sample)
-            models[model.name] = ModelEstimate(
-                probability=probabilities[index],
-                log_evidence=self._belief.log_past + rivals.log_evidence(index),
-                log_bayes_factor=rivals.log_evidence(index) - rivals.log_evidence(rivals.best),
-                parameters=parameters,
-                derived=derived,
-                drift=summary.learnt_rates(engines),
-            )
-            if index == rivals.best:
-                report = health.report(self._belief, sample, tally, outliers)
-        return Estimate(
-            count=self.count, best_model=rivals.leader.model.name, models=models, health=report
-        )
+        """Everything that is known so far."""
+        return self._estimate(quick=False)
+
+    def interim_estimate(self) -> Estimate:
+        """As `estimate`, at a small and steady cost. Where that shows, it warns `unsolved`."""
+        return self._estimate(quick=True)
+
+    @_quietly
+    def sample(self, n: int, model: str | None = None) -> dict[str, Array]:
+        """Joint draws of the parameters and derived quantities, under the best or a named model."""
+        if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
+            raise InputError(f"n: should be a whole number of draws, 1 or more, not {quote(n)}")
+        verdict, index = self._verdict_on(model)
+        sample = verdict.quoted(index)
+        parameters, derived, _ = Quantities.of(self._models[index], sample)
+        rng = np.random.default_rng([self.seed, self.count])
+        chosen = rng.choice(sample.weights.size, n, p=sample.weights)
+        return {name: values[chosen] for name, values in (parameters | derived).items()}
 
     @_quietly
     def predict(
         self, settings: Mapping[str, Sequence[float]], model: str | None = None
     ) -> dict[str, Curve]:
         """Each channel's fitted curve along these settings, under the best model or a named one."""
-        rivals, names = self._belief.rivals, list(self.config.models)
-        if model is not None and model not in names:
-            raise ConfigError(f"there is no model {model!r}; {suggest(model, names)}")
+        verdict, index = self._verdict_on(model)
         if set(settings) != set(self.config.settings):
             raise MeasurementError(
                 f"settings: give a list for each of {list(self.config.settings)}"
             )
-        index = rivals.best if model is None else names.index(model)
-        sample = summary.pooled_sample(rivals.of_model(index), self._belief.watch.excess)
         columns = np.broadcast_arrays(
             *(np.atleast_1d(np.asarray(v, dtype=float)) for v in settings.values())
         )
-        return summary.curves(
-            self._models[index], sample, dict(zip(settings, columns, strict=True))
-        )
+        along = dict(zip(settings, columns, strict=True))
+        return summary.curves(self._models[index], verdict.quoted(index), along)
 
     def snapshot(self) -> bytes:
-        """What `restore` needs to carry on bit for bit, in the same release."""
-        return snapshot.encode(
-            {
-                "fingerprint": self.config.fingerprint(),
-                "seed": self.seed,
-                "count": self.count,
-                "clock": dataclasses.asdict(self._clock),
-                "belief": self._belief.state(),
-                "planner": self._planner.state(),
-            }
-        )
+        """What `restore` needs to carry on: bit for bit, in the same release."""
+        identity = {"fingerprint": self.config.fingerprint(), "seed": self.seed}
+        return encoding.encode(identity | self.state())
 
     @classmethod
     @_quietly
     def restore(cls, config: StreamConfig, data: bytes) -> Self:
-        """Raises SnapshotError if `data` is damaged, or from another config or release."""
-        state = snapshot.decode(data)
+        """Raises SnapshotError if `data` is damaged, or from another config or a later release."""
+        version, state = encoding.decode(data)
         if state["fingerprint"] != config.fingerprint():
             raise SnapshotError("the snapshot was made with another config")
         estimator = cls(config.model_copy(update={"seed": state["seed"]}))
-        estimator.config, estimator.count = config, state["count"]
+        estimator.config = config
         try:
-            estimator._clock = Clock(**state["clock"])
-            estimator._belief.load(state["belief"])
-            estimator._planner.load(state["planner"])
+            if version == 1:
+                from nextshot.algorithms.snapshots.version1 import upgrade
+
+                state = upgrade(state, estimator._models)
+            estimator.load(state)
         except (KeyError, TypeError, ValueError) as error:
             raise SnapshotError(f"the snapshot does not fit this release ({error!r})") from error
         return estimator
+
+    def _verdict_on(self, model: str | None) -> tuple[Verdict, int]:
+        names = list(self.config.models)
+        if model is not None and model not in names:
+            raise ConfigError(f"there is no model {model!r}; {suggest(model, names)}")
+        verdict = Verdict(self._belief.regime)
+        return verdict, verdict.best if model is None else names.index(model)
+
+    @_quietly
+    def _estimate(self, quick: bool) -> Estimate:
+        verdict, models = Verdict(self._belief.regime, quick), {}
+        for index, (model, posterior) in enumerate(
+            zip(self._models, verdict.posteriors, strict=True)
+        ):
+            sample = verdict.quoted(index)
+            found = [
+                summary.summaries(each, sample.weights) for each in Quantities.of(model, sample)
+            ]
+            models[model.name] = ModelEstimate(
+                probability=verdict.probabilities[index],
+                log_evidence=self._belief.log_past + posterior.log_evidence,
+                log_bayes_factor=posterior.log_evidence
+                - verdict.posteriors[verdict.best].log_evidence,
+                parameters=found[0],
+                derived=found[1],
+                drift=found[2],
+            )
+            if index == verdict.best:
+                report = health.report(self._belief, verdict, sample)
+        best = self._models[verdict.best].name
+        return Estimate(count=self.count, best_model=best, models=models, health=report)
 
 
 def _plain(value: Any) -> Any:

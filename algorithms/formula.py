@@ -10,6 +10,7 @@ import ast
 import copy
 import keyword
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -22,6 +23,7 @@ from nextshot.algorithms.validation import quote, suggest
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
+_LONGEST_CHAIN = 16
 
 _UNARY = (
     "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh sinc "
@@ -59,15 +61,16 @@ class Formula:
 
     def __init__(self, text: str, known_names: Collection[str]) -> None:
         self.text = text
-        self.tree = _parse(text)
+        self.tree = _regrouped(_parse(text))
         self.names = frozenset(_check(self.tree, known_names, depth=0))
-        lowering = _Lowering()
-        body = ast.fix_missing_locations(ast.Expression(lowering.visit(copy.deepcopy(self.tree))))
-        self._code = compile(body, "<formula>", "eval")
-        self._scope = lowering.scope
+        lowering = _Lowering(self.tree)
+        function = ast.parse("lambda values: 0", mode="eval")
+        function.body.body = lowering.visit(copy.deepcopy(self.tree))  # type: ignore[attr-defined]
+        code = compile(ast.fix_missing_locations(function), "<formula>", "eval")
+        self._evaluate: Callable[[Mapping[str, Any]], Any] = eval(code, lowering.scope)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        return eval(self._code, self._scope, values)
+        return self._evaluate(values)
 
 
 def _parse(text: str) -> ast.expr:
@@ -82,6 +85,38 @@ def _parse(text: str) -> ast.expr:
         raise ConfigError(f"cannot read the formula near {near!r}: {error.msg}") from None
     except (ValueError, RecursionError, MemoryError):
         raise ConfigError(f"cannot read the formula {quote(text)}") from None
+
+
+def _regrouped(node: ast.expr, depth: int = 0) -> ast.expr:
+    """With long sums and products in brackets, since Python nests each term inside the next."""
+    if depth > MAX_DEPTH:
+        return node
+    for joins, undoes, unit in ((ast.Add, ast.Sub, 0), (ast.Mult, ast.Div, 1)):
+        first, rest = node, list[tuple[ast.operator, ast.expr]]()
+        while isinstance(first, ast.BinOp) and isinstance(first.op, joins | undoes):
+            rest.append((first.op, first.right))
+            first = first.left
+        if rest:
+            terms = [(op, _regrouped(x, depth + 1)) for op, x in [(joins(), first), *rest[::-1]]]
+            while len(terms) > _LONGEST_CHAIN:
+                starts = range(0, len(terms), _LONGEST_CHAIN)
+                terms = [(joins(), _chain(terms[i : i + _LONGEST_CHAIN], unit)) for i in starts]
+            return _chain(terms, unit)
+    for field, value in ast.iter_fields(node):
+        if isinstance(value, ast.expr):
+            setattr(node, field, _regrouped(value, depth + 1))
+        elif isinstance(value, list):
+            value[:] = [_regrouped(x, depth + 1) if isinstance(x, ast.expr) else x for x in value]
+    return node
+
+
+def _chain(terms: list[tuple[ast.operator, ast.expr]], unit: int) -> ast.expr:
+    op, chain = terms[0]
+    if isinstance(op, ast.Sub | ast.Div):
+        chain = ast.BinOp(ast.Constant(unit), op, chain)
+    for op, term in terms[1:]:
+        chain = ast.BinOp(chain, op, term)
+    return chain
 
 
 def _check(node: ast.expr, known: Collection[str], depth: int) -> set[str]:
@@ -126,11 +161,33 @@ def _all_hold(*comparisons: Any) -> Any:
     return product
 
 
-class _Lowering(ast.NodeTransformer):
-    """Rewrites a checked tree so that it needs nothing but `scope` and the user's values."""
+def _is_operation(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp | ast.Call)
 
-    def __init__(self) -> None:
-        self.scope: dict[str, Any] = {"__builtins__": {}, **CONSTANTS}
+
+class _Lowering(ast.NodeTransformer):
+    """Rewrites a checked tree so that it needs nothing but `scope` and the user's `values`.
+
+    A part that is written more than once is worked out once.
+    """
+
+    def __init__(self, tree: ast.expr) -> None:
+        self.scope: dict[str, Any] = {"__builtins__": {}}
+        self._uses = Counter(ast.dump(node) for node in ast.walk(tree) if _is_operation(node))
+        self._kept: dict[str, str] = {}
+
+    def visit(self, node: ast.AST) -> Any:
+        if not _is_operation(node) or self._uses[key := ast.dump(node)] < 2:
+            return super().visit(node)
+        if key in self._kept:
+            return ast.Name(self._kept[key], ast.Load())
+        name = self._kept[key] = f"part{len(self._kept)}"
+        return ast.NamedExpr(ast.Name(name, ast.Store()), super().visit(node))
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if node.id in CONSTANTS:
+            return self._name_for(CONSTANTS[node.id])
+        return ast.Subscript(ast.Name("values", ast.Load()), ast.Constant(node.id), ast.Load())
 
     def _name_for(self, value: Any) -> ast.Name:
         name = f"_{len(self.scope)}"

@@ -12,8 +12,6 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
 from nextshot.algorithms.numerics.arrays import Array
 
-_QUANTITY = {"binomial": "share of shots", "gaussian": "value", "poisson": "counts"}
-
 
 class Recent:
     """At most `limit` readings of `measurements`, which are oldest first and not empty.
@@ -59,7 +57,7 @@ class Recent:
             "ago": self._ago,
             "settings": {name: self._setting(name) for name in self._settings},
             "varied": self._varied,
-            "quantity": _QUANTITY[self._config.noise],
+            "quantity": self._config.likelihood.quantity,
             "channels": {name: self._channel(name, curve) for name, curve in curves.items()},
         }
 
@@ -81,19 +79,11 @@ class Recent:
     def _channel(self, name: str, curve: Curve) -> dict[str, Any]:
         config, size = self._config, len(self._picks)
         band = np.broadcast_to(np.array(curve[:3]), (3, size + len(self._grid)))
-        if config.noise == "binomial":  # a formula may leave 0 to 1 over part of the belief
-            band = band.clip(0, 1)
-        mean = band[0, :size]
-        values = self._column(name, "value", math.nan)
-        if config.noise == "gaussian":
-            variance = self._column(name, "sigma", curve.noise_sd or math.nan) ** 2
-        elif config.noise == "binomial":
-            shots = self._column(name, "shots", config.shots or math.nan)
-            values, variance = values / shots, mean * (1 - mean) / shots
-        else:
-            variance = mean
-        with np.errstate(all="ignore"):
-            residuals = (values - mean) / np.sqrt(np.where(variance > 0, variance, np.nan))
+        likelihood, reads, given = config.likelihood, self._column(name, "value", math.nan), None
+        if likelihood.field:
+            given = self._column(name, likelihood.field, config.given or curve.noise_sd or math.nan)
+        band, values = likelihood.possible(band), likelihood.value(reads, given)
+        residuals = likelihood.residual(reads, band[0, :size], given)
         along = {"x": self._grid.tolist(), **_named(band[:, size:])}
         return {
             "values": values.tolist(),

@@ -8,6 +8,7 @@ from pydantic_core import from_json
 from nextshot.algorithms.config import READING_FIELDS, StreamConfig
 from nextshot.algorithms.errors import ConfigError, MeasurementError
 from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.models.likelihoods import kinds_that_take
 from nextshot.algorithms.validation import parse, quote, suggest
 
 # Wider than JSON's numbers: SCPI instruments write +1.5E-03.
@@ -38,9 +39,10 @@ def check_source(config: StreamConfig) -> None:
             raise ConfigError(f"source.fields.{name}: give the path to this setting in the payload")
     if ("value" in fields) == bool(_channels(fields, config)):
         raise ConfigError("source.fields: give the path to either value, or each channel by name")
-    for key, noise in (("shots", "binomial"), ("sigma", "gaussian")):
-        if key in fields and config.noise != noise:
-            raise ConfigError(f'source.fields.{key}: this is for noise = "{noise}"; remove it')
+    for key in ("shots", "sigma"):
+        if key in fields and key != config.likelihood.field:
+            kinds = kinds_that_take(key)
+            raise ConfigError(f"source.fields.{key}: this is for noise = {kinds}; remove it")
 
 
 def map_payload(payload: bytes, config: StreamConfig) -> Measurement:
@@ -55,7 +57,7 @@ def map_payload(payload: bytes, config: StreamConfig) -> Measurement:
         item = _follow(document, path, label)
         if key == "time":
             found[key] = _seconds(item, label)
-        elif isinstance(item, bool) and config.noise == "binomial" and key != "shots":
+        elif isinstance(item, bool) and config.likelihood.yes_or_no and key != "shots":
             found[key] = int(item)
         else:
             found[key] = _numbers(item, label)

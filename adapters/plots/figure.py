@@ -12,7 +12,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from nextshot.adapters.plots.history import History, Reading, fit
+from nextshot.adapters.plots.history import History, fit
 from nextshot.adapters.terminal.quantities import Scale, format_quantity
 from nextshot.adapters.terminal.report import headline, printable, quantities
 from nextshot.algorithms import Estimator
@@ -104,7 +104,9 @@ def _draw_fit(
         x = grid = np.array([each.number for each in readings], dtype=np.float64)
         curve = at_readings
         bottom.set_xlabel("reading")
-    values = np.array([each.value for each in readings])
+    reads = np.array([each.read for each in readings])
+    given = np.array([each.given or sd for each, sd in zip(readings, at_readings[3], strict=True)])
+    values = config.likelihood.value(reads, given)
     size = 4 if len(readings) < 300 else 1.5
     label = "data" if kept.stride == 1 else f"data (1 in {kept.stride})"
     top.plot(x, values, "o", color=_DATA, markersize=size, markeredgewidth=0, label=label, zorder=3)
@@ -120,12 +122,10 @@ def _draw_fit(
         grid, curve[1], curve[2], color=_FIT, alpha=0.25, linewidth=0, label="95% band"
     )
     top.set_ylim(limits)
-    quantity = {"binomial": "share of shots", "gaussian": "value", "poisson": "counts"}[
-        config.noise
-    ]
+    quantity = config.likelihood.quantity
     top.set_ylabel(printable(quantity if channel == SINGLE_CHANNEL else f"{channel}: {quantity}"))
     top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
-    residuals = (values - at_readings[0]) / _noise(readings, at_readings, config.noise)
+    residuals = config.likelihood.residual(reads, at_readings[0], given)
     _draw_residuals(bottom, x, residuals, size)
 
 
@@ -140,16 +140,6 @@ def _draw_residuals(axes: Axes, x: Array, residuals: Array, size: float) -> None
     inside = np.abs(residuals) <= edge
     axes.plot(x[inside], residuals[inside], "o", color=_DATA, markersize=size, markeredgewidth=0)
     axes.set_ylabel("residual / σ")
-
-
-def _noise(readings: list[Reading], curve: Array, noise: str) -> Array:
-    """The standard deviation that the model expects of each reading."""
-    mean = curve[0]
-    if noise == "gaussian":
-        return np.array([each.sigma or sd for each, sd in zip(readings, curve[3], strict=True)])
-    shots = np.array([each.shots or 1.0 for each in readings])
-    variance = mean * (1 - mean) / shots if noise == "binomial" else mean
-    return np.sqrt(np.where(variance > 0, variance, np.nan))
 
 
 def _draw_convergence(axes: Axes, counts: Array, bands: Array, unit: str) -> None:

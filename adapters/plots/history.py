@@ -44,9 +44,8 @@ class Reading:
 
     number: int
     settings: dict[str, float]
-    value: float  # for binomial noise, as a share of the shots
-    shots: float | None
-    sigma: float | None
+    read: float
+    given: float | None  # its shots or its sigma, unless that is learnt
     # Under drift the last belief says nothing of earlier readings, so each model's curve is kept.
     fits: dict[str, NDArray[np.float64]]
 
@@ -64,28 +63,31 @@ class History:
             self.estimates, self.readings = Thinned(_MAX_ESTIMATES), {}
         if entry.measurement is not None:
             if self.estimates.wants_next():
-                self.estimates.keep(estimator.estimate())
+                self.estimates.keep(estimator.interim_estimate())
             self._add(entry.measurement, estimator)
 
     def _add(self, measurement: Measurement, estimator: Estimator) -> None:
-        config, value, sigma = estimator.config, measurement.value, measurement.sigma
+        config, value, field = (
+            estimator.config,
+            measurement.value,
+            estimator.config.likelihood.field,
+        )
+        stated = (getattr(measurement, field) if field else None) or config.given
         limit = _MAX_DRIFTING_READINGS if self.drifts else _MAX_READINGS
         for channel, values in (
             value if isinstance(value, dict) else {SINGLE_CHANNEL: value}
         ).items():
             kept = self.readings.setdefault(channel, Thinned(limit))
-            sigmas = sigma.get(channel) if isinstance(sigma, dict) else sigma
+            givens = stated.get(channel) if isinstance(stated, dict) else stated
             for i in range(len(values) if isinstance(values, list) else 1):
                 if not kept.wants_next():
                     continue
                 settings = {name: _at(measurement.settings[name], i) for name in config.settings}
-                given = measurement.shots or config.shots
-                shots = _at(given, i) if given and config.noise == "binomial" else None
                 at = {name: [each] for name, each in settings.items()}
                 models = config.models if self.drifts else ()
                 fits = {model: fit(estimator, at, channel, model)[:, 0] for model in models}
-                share, own_sigma = _at(values, i) / (shots or 1), _at(sigmas, i) if sigmas else None
-                kept.keep(Reading(kept.offered, settings, share, shots, own_sigma, fits))
+                given = _at(givens, i) if givens else None
+                kept.keep(Reading(kept.offered, settings, _at(values, i), given, fits))
 
 
 def fit(

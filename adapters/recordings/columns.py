@@ -25,7 +25,7 @@ class Columns:
         needed = [*config.settings, *channels]
         if len(set(needed)) < len(needed):
             raise ConfigError("settings: to replay a table, name no setting as a channel or value")
-        extras = {"binomial": ["shots"], "gaussian": ["sigma"], "poisson": []}[config.noise]
+        extras = [field] if (field := config.likelihood.field) else []
         known = list(dict.fromkeys([*needed, *extras, "time"]))
         for key in config.columns:
             if key not in known:

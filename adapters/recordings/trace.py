@@ -10,16 +10,29 @@ from nextshot.algorithms.messages import Estimate
 
 
 class TraceWriter:
+    """Rows have the interim estimate, which is quick. `finish` puts the full one in the last."""
+
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
         self._columns: list[str] = []
+        self._held: tuple[Estimate, float | None] | None = None
 
     def __call__(self, entry: Entry, estimator: Estimator) -> None:
         measurement = entry.measurement
-        if measurement is None:
+        if measurement is not None or entry.command == "reset":
+            self._write()
+        if measurement is not None:
+            time = entry.arrived if measurement.time is None else measurement.time
+            self._held = estimator.interim_estimate(), time
+
+    def finish(self, final: Estimate) -> None:
+        self._held = self._held and (final, self._held[1])
+        self._write()
+
+    def _write(self) -> None:
+        if self._held is None:
             return
-        time = entry.arrived if measurement.time is None else measurement.time
-        cells = dict(_cells(estimator.estimate(), time))
+        cells, self._held = dict(_cells(*self._held)), None
         if not self._columns:
             self._columns = list(cells)
             self._file.write(csv_line(map(text_cell, self._columns)).encode())

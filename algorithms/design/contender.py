@@ -5,15 +5,13 @@ from functools import cache
 
 import numpy as np
 
+from nextshot.algorithms import tuning
 from nextshot.algorithms.design.utility import Outlook
 from nextshot.algorithms.engines.base import Engine
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array, resample
 from nextshot.algorithms.numerics.quadrature import normal_nodes
 
-# The best design for a Gaussian bets on its tails being as thin as it says, and loses lock when
-# they are not. One for a belief this much wider costs little, and is safe.
-_CAUTION = 1.28
 _SLICES = 16
 _FOUND = 0.25  # of the prior's sd
 _CHANGES, _CHANGE_SETS = 24, 61
@@ -26,7 +24,7 @@ class Aim:
         names = model.space.names
         self.derived = [model.derived[name] for name in targets if name in model.derived]
         chosen = [names.index(name) for name in targets if name in names]
-        everything = range(0 if chosen or self.derived else model.space.dimension)
+        everything = range(0 if chosen or self.derived else len(names) or 1)
         self.coordinates = np.array(chosen or everything, dtype=np.intp)
 
 
@@ -36,14 +34,14 @@ class Contender:
     def __init__(self, engine: Engine, aim: Aim, turn: int, gap: float) -> None:
         """`gap` is the seconds that are expected to pass before the measurement."""
         model = self.model = engine.model
-        drift, belief = engine.setup.drift, engine.gaussian
-        self._drifts, self.exploring = bool(drift.walks), False
+        drift, belief = model.drift, engine.gaussian
+        self._drifts, self.exploring = bool(drift.processes), False
         if belief:
             belief = drift.diffuse(belief, gap)
             wide, self.weights, weighted = _cautious_nodes(model.space.dimension)
             self.points = belief.place(wide)
         else:
-            points, weights = engine.sample()
+            points, weights = engine.sample(coarse=True)
             draws = _SLICES * min(6 + 2 * len(points), 16)
             self.points = points[:, resample(weights, draws, turn * 0.618034 % 1)]
             self.weights = np.full(draws, 1 / draws)
@@ -62,8 +60,10 @@ class Contender:
 
     def outlooks(self, settings: dict[str, Array], count: int, weight: float) -> list[Outlook]:
         predictions = self.model.respond(self.values | settings, (count, self.weights.size))
-        noise = self.model.noise
-        return [Outlook.of(each, self.weights, noise, self.sigma, weight) for each in predictions]
+        likelihood = self.model.likelihood
+        return [
+            Outlook.of(each, self.weights, likelihood, self.sigma, weight) for each in predictions
+        ]
 
     def changed(self, turn: int) -> Array:
         """Draws of what the system may have jumped to: near by, or anywhere in some coordinates."""
@@ -93,7 +93,7 @@ class Contender:
 def _cautious_nodes(dimension: int) -> tuple[Array, Array, Array]:
     """Widened points, their weights, and the unwidened points times the weights as rows."""
     nodes = normal_nodes(dimension, 20 + 12 * dimension)
-    return _CAUTION * nodes.points, nodes.weights, (nodes.points * nodes.weights).T.copy()
+    return tuning.CAUTION * nodes.points, nodes.weights, (nodes.points * nodes.weights).T.copy()
 
 
 @cache

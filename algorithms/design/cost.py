@@ -13,7 +13,7 @@ from nextshot.algorithms.readings.rows import Readings
 
 class Cost:
     def __init__(self, text: str, config: StreamConfig, probe: Values) -> None:
-        self._names, self._has_shots = list(config.settings), config.noise == "binomial"
+        self._names, self._has_shots = list(config.settings), config.likelihood.field == "shots"
         with under_key("cost"):
             self._formula = Formula(text, [*self._names, "shots"])
             costs = self._at(probe, config.shots or 1.0)

@@ -15,70 +15,75 @@ _POOL = 8192
 
 
 class Knob:
-    """Maps 0..1 onto the values that one setting allows."""
+    """One setting. Its `share` of the range runs from 0 to 1, on its own scale."""
 
     def __init__(self, config: SettingConfig) -> None:
-        self._low, self._high = config.bounds
+        self.low, self.high = config.bounds
         self._values = np.unique(config.values) if config.values else None
         self._log, self._step = config.scale == "log", config.step
-        self._span = math.log(self._high / self._low) if self._log else self._high - self._low
+        ends = map(math.log if self._log else float, config.bounds)
+        self.start, end = (0.0, len(self._values)) if self._values is not None else ends
+        self.span = end - self.start
         if self._step:  # the last point of the grid, which `max` need not be
-            steps = math.floor((self._high - self._low) / self._step + 1e-9)
-            self._high = min(self._high, self._low + steps * self._step)
+            steps = math.floor((self.high - self.low) / self._step + 1e-9)
+            self.high = min(self.high, self.low + steps * self._step)
 
-    def value(self, share: Array) -> Array:
+    def unscale(self, scaled: Array) -> None:
+        """From `start` + `span` * share, in place. It may then be out of range."""
         if self._values is not None:
-            return np.asarray(
-                self._values.take((share * len(self._values)).astype(int), mode="clip")
-            )
-        scaled = share * self._span
-        value = self._low * np.exp(scaled) if self._log else self._low + scaled
-        return self.nearest(value) if self._step else np.minimum(value, self._high)
+            scaled[:] = self._values.take(scaled.astype(int), mode="clip")
+        elif self._log:
+            np.exp(scaled, out=scaled)
+        if self._step:
+            scaled[:] = self.low + np.rint((scaled - self.low) / self._step) * self._step
 
     def nearest(self, value: Any) -> Array:
         """The allowed value nearest to one that is not below the range."""
         if self._values is not None:
             return np.asarray(self._values[np.abs(self._values - value).argmin()])
         if self._step:
-            value = self._low + np.rint((value - self._low) / self._step) * self._step
-        return np.asarray(np.minimum(value, self._high))
+            value = self.low + np.rint((value - self.low) / self._step) * self._step
+        return np.asarray(np.minimum(value, self.high))
 
     def share(self, value: float) -> float:
         if self._values is not None:
             return (float(np.abs(self._values - value).argmin()) + 0.5) / len(self._values)
-        scaled = math.log(value / self._low) if self._log else value - self._low
-        return min(max(scaled / (self._span or 1.0), 0.0), 1.0)
+        scaled = math.log(value) if self._log else value
+        return min(max((scaled - self.start) / (self.span or 1.0), 0.0), 1.0)
 
 
 class Knobs:
     def __init__(self, settings: Mapping[str, SettingConfig]) -> None:
         self.by_name = {name: Knob(config) for name, config in settings.items()}
         self._knobs = list(self.by_name.values())
+        ends = [[knob.start, knob.span, knob.low, knob.high] for knob in self._knobs]
+        self._starts, self._spans, self._lows, self._highs = np.reshape(ends, (-1, 4, 1)).swapaxes(
+            0, 1
+        )
 
     def __len__(self) -> int:
         return len(self._knobs)
 
     def columns(self, shares: Array) -> dict[str, Array]:
         """Each setting's values for candidates (settings, count), as a column."""
-        return {
-            name: knob.value(shares[i])[:, None]
-            for i, (name, knob) in enumerate(self.by_name.items())
-        }
+        values = shares * self._spans + self._starts
+        for index, knob in enumerate(self._knobs):
+            knob.unscale(values[index])
+        values = np.minimum(np.maximum(values, self._lows), self._highs)
+        return dict(zip(self.by_name, values[:, :, None], strict=True))
 
     def shares(self, values: Sequence[float]) -> list[float]:
-        return [knob.share(value) for knob, value in zip(self._knobs, values, strict=True)]
+        return list(map(Knob.share, self._knobs, values))
 
     def candidates(self, parents: Array, count: int, turn: int) -> Array:
         """Each setting is kept from a parent, moved by a step of any size, or drawn afresh."""
-        start = turn * 7919 * count % (_POOL - count)
-        keep, offset, parent = _mutations(len(self))
-        part = slice(start, start + count)
-        shares = parents.take(parent[part], axis=1, mode="wrap") * keep[:, part] + offset[:, part]
-        return np.asarray(np.minimum(np.maximum(shares, 0.0), 1.0))
+        blocks = _blocks(len(self._knobs), count)
+        keep, offset, parent = blocks[turn * 7919 % len(blocks)]
+        return parents.take(parent, axis=1, mode="wrap") * keep + offset
 
 
 @cache
-def _mutations(settings: int) -> tuple[Array, Array, Any]:
+def _blocks(settings: int, count: int) -> list[tuple[Array, Array, Any]]:
     """Made once: drawing them for each design would take longer than the rest of it."""
     rng = np.random.default_rng(0)
     kind, size = rng.random((2, settings, _POOL))
@@ -90,8 +95,10 @@ def _mutations(settings: int) -> tuple[Array, Array, Any]:
     anywhere = np.where(kind < 0.08, 1e-4**size, anywhere)
     step = rng.normal(size=(settings, _POOL)) * 0.1 * 3e-3**size
     unchanged = kind > (0.95 if settings == 1 else 0.8)
-    return (
+    pool = (
         1.0 * ~fresh,
         np.where(fresh, anywhere, step * ~unchanged),
         rng.integers(PARENTS, size=_POOL),
     )
+    starts = range(0, _POOL - count, max(count // 2, 16))
+    return [tuple(each[..., i : i + count].copy() for each in pool) for i in starts]  # type: ignore[misc]

@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nextshot.algorithms.belief.supervisor import Belief
-from nextshot.algorithms.checks.change_points import DOUBT, MISREAD
+from nextshot.algorithms import tuning
+from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design import utility
 from nextshot.algorithms.design.contender import Aim, Contender
@@ -23,11 +23,8 @@ from nextshot.algorithms.numerics.arrays import Array
 Columns = dict[str, Array]
 Score = Callable[[Columns, int], Array]
 
-_CHECK_EVERY, _CHECK_EVERY_IF_UNEASY = 20, 2
-_IN_DOUBT = 1e-4  # the probability down to which a model has a say in the designs
 _MOST_CONTENDERS = 4
 _THRIFT = 0.2  # how much more a check is worth if it also narrows the targets as well as any
-_DISCRIMINATION = 3.0  # nats about the parameters that one about the model is worth
 
 
 class Optimiser:
@@ -43,21 +40,23 @@ class Optimiser:
         self._candidates = 16 + 12 * len(knobs)
 
     def choose(
-        self, belief: Belief, parents: Array, weight: float, count: int, seed: int
+        self, regime: Regime, parents: Array, weight: float, count: int, seed: int
     ) -> list[dict[str, float]]:
         """`parents` are the recent settings, and `weight` that of a coming row (see `Readings`)."""
-        turn, alarm = count + seed % 1_000_003, belief.watch.alarm.level
-        contenders, shares = self._contenders(belief, turn)
+        turn, (alarm, unease) = count + seed % 1_000_003, regime.alarm.levels
+        contenders, shares = self._contenders(regime, turn)
 
         def worth(settings: Columns, size: int) -> Array:
             outlooks = [each.outlooks(settings, size, weight) for each in contenders]
             return _worth(contenders, shares, outlooks)
 
         score: Score = worth
-        period = _CHECK_EVERY if belief.watch.unease.level < DOUBT + 1 else _CHECK_EVERY_IF_UNEASY
+        period = round(tuning.CHECK_EVERY) if unease < tuning.SUSPICION + 1 else 2
         routine = -count % period < self._batch
-        if alarm >= MISREAD or ((routine or alarm >= DOUBT) and not contenders[0].exploring):
-            score = _check(contenders[0], weight, turn, calm=alarm < DOUBT)
+        if alarm >= tuning.ALARM or (
+            (routine or alarm >= tuning.SUSPICION) and not contenders[0].exploring
+        ):
+            score = _check(contenders[0], weight, turn, calm=alarm < tuning.SUSPICION)
         unsettled = count < 2 * PARENTS or any(each.exploring for each in contenders)
         thorough = unsettled or (score is not worth and len(self._knobs) > 1)  # far from any parent
         size = self._candidates * (3 if thorough else 1)
@@ -67,15 +66,16 @@ class Optimiser:
             return [first]
         return self._fill_batch(first, contenders, shares, parents, weight, turn)
 
-    def _contenders(self, belief: Belief, turn: int) -> tuple[list[Contender], list[float]]:
-        rivals, history = belief.rivals, belief.watch.history
-        gap = history[-1].elapsed if history else 0.0
+    def _contenders(self, regime: Regime, turn: int) -> tuple[list[Contender], list[float]]:
+        rivals, gap = regime.rivals, regime.history.gap
         if len(self._aims) == 1:
             return [Contender(rivals.leader, self._aims[0], turn, gap)], [1.0]
         chances = rivals.probabilities()
-        ranked = [i for i in np.argsort(-chances)[:_MOST_CONTENDERS] if chances[i] > _IN_DOUBT]
+        ranked = [
+            i for i in np.argsort(-chances)[:_MOST_CONTENDERS] if chances[i] > tuning.IN_DOUBT
+        ]
         shares = np.sqrt(chances[ranked])  # an underdog gets more than its due, to settle it
-        contenders = [Contender(rivals.champions[i], self._aims[i], turn, gap) for i in ranked]
+        contenders = [Contender(rivals.engines[i], self._aims[i], turn, gap) for i in ranked]
         return contenders, (shares / shares.sum()).tolist()
 
     def _search(
@@ -91,7 +91,7 @@ class Optimiser:
             if not each or worth[top] >= best_worth:
                 best, best_worth = _picked(settings, top), worth[top]
             if each + 1 < rounds:
-                parents, size = shares[:, np.argsort(-worth)[:3]], self._candidates
+                parents, size = shares[:, np.argsort(-worth)[:3]].clip(0, 1), self._candidates
         return best
 
     def _fill_batch(
@@ -145,7 +145,7 @@ def _worth(
             parts.append(part if share == 1 else share * part)
     if len(contenders) > 1:
         parts += [
-            _DISCRIMINATION * utility.discrimination(each, np.array(shares))
+            tuning.DISCRIMINATION * utility.discrimination(each, np.array(shares))
             for each in zip(*outlooks, strict=True)
         ]
     return sum(parts[1:], parts[0])
@@ -160,7 +160,9 @@ def _check(contender: Contender, weight: float, turn: int, calm: bool) -> Score:
         others = model.respond(values | settings, (size, changed.shape[1]))
         outlooks = contender.outlooks(settings, size, weight)
         pairs = zip(outlooks, others, strict=True)
-        exposure: Array = np.sum([utility.exposure(*p, model.noise, weight) for p in pairs], axis=0)
+        exposure: Array = np.sum(
+            [utility.exposure(*p, model.likelihood, weight) for p in pairs], axis=0
+        )
         if not calm:
             return exposure
         narrowing = _worth([contender], [1.0], [outlooks])

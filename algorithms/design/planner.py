@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nextshot.algorithms.belief.supervisor import Belief
+from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.config import StopConfig, StreamConfig
 from nextshot.algorithms.design.cost import Cost
 from nextshot.algorithms.design.guess import Guess
@@ -13,14 +13,16 @@ from nextshot.algorithms.design.optimiser import Optimiser
 from nextshot.algorithms.design.stopping import reason_to_stop
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.messages import Design, Estimate
-from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.numerics.arrays import State
+from nextshot.algorithms.models.model import Model, spans
 from nextshot.algorithms.readings.rows import SETTINGS, WEIGHT, Readings
+from nextshot.algorithms.snapshots.state import Stateful
 from nextshot.algorithms.validation import suggest
 
 
-class Planner:
+class Planner(Stateful):
     """Designs start from what was measured, not from what was asked, so asking changes nothing."""
+
+    STATE = ("_parents", "_weight", "_spent")
 
     def __init__(self, config: StreamConfig, models: Sequence[Model], seed: int) -> None:
         _require_reachable_goals(config, models)
@@ -29,7 +31,7 @@ class Planner:
         self._cost = None if config.cost is None else Cost(config.cost, config, probe)
         self._guess = Guess(config, self._knobs, models) if config.guess else None
         self._optimiser = Optimiser(config, models, self._knobs, self._cost)
-        self._first_weight = _expected_weight(config, models[0])
+        self._first_weight = _expected_weight(config, models)
         self.reset()
 
     def reset(self) -> None:
@@ -44,34 +46,30 @@ class Planner:
         if self._cost:
             self._spent += self._cost.of_readings(readings)
 
-    def plan(self, belief: Belief, count: int, estimate: Callable[[], Estimate]) -> Design:
+    def plan(self, regime: Regime, count: int, estimate: Callable[[], Estimate]) -> Design:
         config = self._config
         designs: list[dict[str, float]] = [{}] * config.batch
         if self._guess:
             rng = np.random.default_rng([self._seed, count])
-            designs = [self._guess.choose(belief.rivals.leader, rng) for _ in designs]
+            designs = [self._guess.choose(regime.rivals.leader, rng) for _ in designs]
         elif config.settings:
-            designs = self._optimiser.choose(belief, self._parents, self._weight, count, self._seed)
+            designs = self._optimiser.choose(regime, self._parents, self._weight, count, self._seed)
         return Design(
             settings=designs[0],
             shots=config.shots,
             count=count,
             batch=designs if config.batch > 1 else None,
-            stop=reason_to_stop(config.stop, count, self._spent, estimate) if config.stop else None,
+            stop=reason_to_stop(config.stop, count, self._spent, regime.rivals, estimate)
+            if config.stop
+            else None,
         )
 
-    def state(self) -> State:
-        return {"parents": self._parents, "weight": self._weight, "spent": self._spent}
 
-    def load(self, state: State) -> None:
-        self._parents, self._weight, self._spent = state["parents"], state["weight"], state["spent"]
-
-
-def _expected_weight(config: StreamConfig, model: Model) -> float:
+def _expected_weight(config: StreamConfig, models: Sequence[Model]) -> float:
     """Of the first row (see `Readings`)."""
-    if config.noise != "gaussian" or isinstance(config.sigma, str):
-        return float(config.shots or 1)
-    return 1 / (config.sigma or model.noise.usual_sigma) ** 2
+    likelihood = config.likelihood
+    given = config.given or likelihood.usual(spans(list(models))[0])
+    return float(likelihood.weight(None if models[0].sigma_name else given))
 
 
 def _require_reachable_goals(config: StreamConfig, models: Sequence[Model]) -> None:

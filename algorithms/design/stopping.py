@@ -2,21 +2,25 @@
 
 from collections.abc import Callable
 
+from nextshot.algorithms.belief.rivals import Rivals
+from nextshot.algorithms.belief.summary import Quantities
 from nextshot.algorithms.config import StopConfig
 from nextshot.algorithms.messages import Estimate
+from nextshot.algorithms.numerics.arrays import mean_and_sd
 
 _UNSAFE = {"ambiguous", "lock_lost", "moving", "poor_fit", "unsolved"}
+_NEAR = 2.0  # times a goal, from which the full estimate is worth its cost
 
 
 def reason_to_stop(
-    stop: StopConfig, count: int, spent: float, estimate: Callable[[], Estimate]
+    stop: StopConfig, count: int, spent: float, rivals: Rivals, estimate: Callable[[], Estimate]
 ) -> str | None:
     """A budget always ends the run. A goal does so only while nothing casts doubt on the answer."""
     if stop.measurements and count >= stop.measurements:
         return f"the budget of {stop.measurements} measurements is spent"
     if stop.cost and spent >= stop.cost:
         return f"the budget of {stop.cost:g} in cost is spent"
-    if not (count and (stop.sd or stop.probability)):
+    if not (count and _is_near(stop, rivals)):
         return None
     now = estimate()
     best = now.models[now.best_model]
@@ -29,3 +33,17 @@ def reason_to_stop(
     if stop.sd and all(name in found and found[name].sd <= sd for name, sd in stop.sd.items()):
         return f"the sd of {', '.join(stop.sd)} is down to its target{caveats}"
     return None
+
+
+def _is_near(stop: StopConfig, rivals: Rivals) -> bool:
+    if stop.probability and 1 - rivals.probabilities().max() < _NEAR**2 * (1 - stop.probability):
+        return True
+    if not stop.sd:
+        return False
+    sample = rivals.leader.sample(coarse=True)
+    parameters, derived, _ = Quantities.of(rivals.leader.model, sample)
+    found = parameters | derived
+    return all(
+        name in found and not mean_and_sd(found[name], sample.weights)[1] > _NEAR * sd
+        for name, sd in stop.sd.items()
+    )

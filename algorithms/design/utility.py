@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nextshot.algorithms.models.noise import Noise
+from nextshot.algorithms.models.likelihoods import Likelihood
 from nextshot.algorithms.numerics.arrays import Array
 
 _PLAIN = 6.0  # nats at which a change is plain to see
@@ -28,7 +28,12 @@ class Outlook:
 
     @classmethod
     def of(
-        cls, predicted: Array, weights: Array, noise: Noise, sigma: float | None, weight: float
+        cls,
+        predicted: Array,
+        weights: Array,
+        likelihood: Likelihood,
+        sigma: float | None,
+        weight: float,
     ) -> "Outlook":
         mean = predicted.dot(weights)
         if not math.isfinite(mean.dot(mean)):  # a draw where the formula is undefined tells nothing
@@ -37,7 +42,9 @@ class Outlook:
             predicted = np.where(defined, predicted, mean[:, None])
         deviations = predicted - mean[:, None]
         spread = np.square(deviations).dot(weights)
-        return cls(mean, deviations, noise.variance(mean, sigma, weight, spread), weights, sigma)
+        return cls(
+            mean, deviations, likelihood.variance(mean, sigma, weight, spread), weights, sigma
+        )
 
 
 def narrowing(outlook: Outlook, targets: Array) -> Array:
@@ -78,11 +85,11 @@ def discrimination(outlooks: Sequence[Outlook], shares: Array) -> Array:
     return np.asarray(np.minimum(0.5 * (np.log(pooled) - shares.dot(np.log(variances))), 1.0))
 
 
-def exposure(outlook: Outlook, changed: Array, noise: Noise, weight: float) -> Any:
+def exposure(outlook: Outlook, changed: Array, likelihood: Likelihood, weight: float) -> Any:
     """The evidence that the reading would give, if the system had changed to one of other draws."""
     mean, variance = outlook.mean[:, None], outlook.variance[:, None]
-    certainty = noise.variance(mean, outlook.sigma, weight) / variance
-    nats = certainty * noise.divergence(changed, mean, outlook.sigma, weight)
+    certainty = likelihood.variance(mean, outlook.sigma, weight) / variance
+    nats = certainty * likelihood.divergence(changed, mean, outlook.sigma, weight)
     return np.fmin(nats, _PLAIN).mean(axis=1)
 
 

@@ -23,14 +23,17 @@ from nextshot.algorithms.ars.bounds import ROUNDING
 from nextshot.algorithms.ars.streaming import Update, condition, is_visible, knots_of, predict
 from nextshot.algorithms.ars.table import Table, tabulate
 from nextshot.algorithms.config import ParameterConfig
-from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup, forecast
+from nextshot.algorithms.engines.base import Engine
+from nextshot.algorithms.engines.rate_grid import RateGrid
 from nextshot.algorithms.errors import ConfigError
-from nextshot.algorithms.models.drift import Walk
+from nextshot.algorithms.models.drift import make_process
+from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.numerics.arrays import Array, State, normalise
+from nextshot.algorithms.numerics.arrays import Array, Sample, normalise
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.shape import distance_from_gaussian
 from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, VALUE, Readings
+from nextshot.algorithms.snapshots.state import State
 
 DEFAULT_PARTICLES = 128
 # Points crowd towards both tails, so that a far mode counts in the sd down to a weight of 1e-6.
@@ -42,13 +45,21 @@ _EVIDENCE_SIZE = 10_000
 _IDLE = ParameterConfig(normal=(0.0, 1.0))  # the unknown of a model with nothing to learn
 
 
+def ars_engine(model: Model, seed: tuple[int, ...]) -> Engine:
+    if model.space.rates:
+        return RateGrid(model, seed, lambda rate: ArsEngine(model, seed, rate))
+    return ArsEngine(model, seed, model.drift.rate(0, None) if model.drift else 0.0)
+
+
 class ArsEngine(Engine):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
+    STATE = (*Engine.STATE, "_owed")
+
+    def __init__(self, model: Model, seed: tuple[int, ...], rate: float) -> None:
+        super().__init__(model, seed)
         space = self.model.space
         self._name, self._prior = next(iter(space.priors.items()), ("_idle", _IDLE))
         try:
-            _require_servable(self.model, setup.config.noise)
+            _require_servable(model)
             self._sensors = [
                 Nonlinearity(self.model.formulas[channel], self._name, space.fixed)
                 for channel in self.model.channels
@@ -58,9 +69,8 @@ class ArsEngine(Engine):
                 f'engine = "ars" cannot serve the model {self.model.name!r}: {reason}; '
                 'use engine = "auto"'
             ) from None
-        self._particles = setup.config.particles or DEFAULT_PARTICLES
-        self._walk = Walk.of(self._prior, setup.rates.get(self._name, 0.0))
-        self._updates, self._owed = 0, 0.0
+        self._particles = model.stream.particles or DEFAULT_PARTICLES
+        self._process, self._rate, self._owed = make_process(self._prior), rate, 0.0
         with np.errstate(all="ignore"):
             self._table = self._tabulate_prior()
 
@@ -70,10 +80,10 @@ class ArsEngine(Engine):
         points = self.model.space.gathered(points, weights)
         fitted = Gaussian.fit(points, weights)
         near = distance_from_gaussian(points, weights, fitted) < _NEARLY_GAUSSIAN
-        return fitted if near and self._updates else None
+        return fitted if near and self.rows else None
 
     def update(self, readings: Readings, elapsed: float) -> Forecast:
-        rng, owed = self.setup.rng(self._updates), self._owed + elapsed
+        rng, owed = self.rng(), self._owed + elapsed
         prior, step = self._table, self._transition(owed)
         if step and is_visible(prior, step):
             prior, step = self._moved(step), None
@@ -84,40 +94,33 @@ class ArsEngine(Engine):
             result = self._conditioned(prior, readings, rng)
 
         self._table, self.effective_share = result.posterior, result.acceptance
-        self._updates, self._owed = self._updates + 1, owed if step else 0.0
+        self.rows, self._owed = self.rows + len(readings), owed if step else 0.0
         self.log_evidence += result.log_integral
         levels = (np.arange(_FORECAST_SIZE) + 0.5) / _FORECAST_SIZE
         values = {**self.model.space.fixed, self._name: prior.quantiles(levels)}
-        return forecast(
+        return Forecast.of(
             self.model.predict(values, readings, _FORECAST_SIZE),
             self.model.sigma(values, readings),
             np.full(_FORECAST_SIZE, 1 / _FORECAST_SIZE),
         )
 
-    def sample(self) -> Sample:
+    def sample(self, coarse: bool = False) -> Sample:
         axis = self.model.space.axes[0]
         points = axis.coordinate(self._table.quantiles(_LEVELS))
         points = np.nan_to_num(points, posinf=40.0, neginf=-40.0)  # on a bounded prior's very edge
         return Sample(points[None, :], _WEIGHTS)
 
     def state(self) -> State:
-        return {
-            **self._figures(),
-            "knots": self._table.knots,
-            "logs": self._table.logs,
-            "updates": self._updates,
-            "owed": self._owed,
-        }
+        return super().state() | {"knots": self._table.knots, "logs": self._table.logs}
 
     def load(self, state: State) -> None:
+        super().load(state)
         self._table = Table(state["knots"], state["logs"])
-        self._updates, self._owed = state["updates"], state["owed"]
-        self._load_figures(state)
 
     def _tabulate_prior(self) -> Table:
         prior, space = self._prior, self.model.space
         if prior.normal:
-            normal = NormalMixture(*prior.normal, 0.0, *self._walk.limits)
+            normal = NormalMixture(*prior.normal, 0.0, self._process.low, self._process.high)
             knots = knots_of(normal)
         elif prior.loguniform:
             knots = np.geomspace(*prior.loguniform, 33)
@@ -131,18 +134,18 @@ class ArsEngine(Engine):
             return logs - np.log(x) if prior.loguniform else logs
 
         # Draws land in each stretch that the constraints allow, however narrow.
-        draws = space.axes[0].value(space.draw(256, self.setup.rng())[0])
+        draws = space.axes[0].value(space.draw(256, self.rng())[0])
         return tabulate(log_density, np.unique(knots), draws.clip(knots[0], knots[-1]))[0]
 
     def _transition(self, elapsed: float) -> Transition | None:
-        keep, sd = self._walk.keep_and_sd(elapsed)
+        keep, sd = self._process.keep_and_sd(elapsed, self._rate)
         if not sd > 0:
             return None
         if self._prior.uniform and self.model.space.periodic:
             return Transition(sd, 1.0, 0.0, *self._prior.uniform, periodic=True)
         # A strong pull must not squeeze the belief onto a single float.
-        sd = max(sd, 256 * (1 - keep) * math.ulp(self._walk.mean))
-        return Transition(sd, keep, self._walk.mean, *self._walk.limits)
+        sd = max(sd, 256 * (1 - keep) * math.ulp(self._process.mean))
+        return Transition(sd, keep, self._process.mean, self._process.low, self._process.high)
 
     def _moved(self, step: Transition) -> Table:
         mixture = predict(self._table, step, self._particles)
@@ -153,11 +156,11 @@ class ArsEngine(Engine):
 
     def _conditioned(self, prior: Table, readings: Readings, rng: np.random.Generator) -> Update:
         """The update, with the readings' constants in its integral."""
-        noise, rows = self.model.noise, np.asarray(readings.rows, dtype=np.float64)
+        likelihood, rows = self.model.likelihood, np.asarray(readings.rows, dtype=np.float64)
         sigma = self.model.sigma(self.model.space.fixed, readings)
-        peaks = np.ravel(noise.log_likelihood(readings.value, sigma, readings))
-        ceilings = peaks - np.ravel(noise.floor(readings))
-        sigmas = np.ravel(noise.variance(None, sigma, readings.weight)) ** 0.5
+        peaks = np.ravel(likelihood.log_density(readings.value, sigma, readings))
+        ceilings = peaks - np.ravel(readings.floor)
+        sigmas = np.ravel(likelihood.variance(None, sigma, readings.weight)) ** 0.5
         # The envelope's allowance for rounding adds up over readings as precise as 5e9 ± 0.001.
         allowance = 8 * ROUNDING * np.sum(np.minimum(np.abs(rows[:, VALUE]) / sigmas, 1e14))
         log_integral, acceptance = float(peaks.sum()), 1.0
@@ -185,9 +188,10 @@ class ArsEngine(Engine):
         return Potential(observed)
 
 
-def _require_servable(model: Model, noise: str) -> None:
+def _require_servable(model: Model) -> None:
     unknowns = model.space.names
-    if noise != "gaussian":
+    if not model.likelihood.normal:
+        noise = model.stream.noise
         raise ConfigError(f"it needs noise that adds to the formula, and {noise} noise does not")
     if model.sigma_name in unknowns:
         raise ConfigError(f"it needs a known noise level, and {model.sigma_name!r} is learnt")

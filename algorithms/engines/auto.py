@@ -1,215 +1,227 @@
-"""`engine = "auto"`: a population while it searches, and the rejection filter once that is safe.
+"""`engine = "auto"`: Gaussians wherever they fit the posterior, and particles where they do not.
 
-    searching -> tracking   the population looks Gaussian, no wide coordinate hides a feature,
-                            and an audit agrees
-    tracking -> searching   an audit fails, a sharp reading meets a curved formula, the belief
-                            reaches a constraint, or a fresh solution finds another mode
+    particles -> modes        a solve finds that Gaussians fit; with drift, the particles show it
+    modes -> particles        a solve finds that they do not, or a sharp reading meets a curve
+    either -> stopgap         particles are needed, but the budget has no work left for them
 
-Invariants: exactly one of `_belief` and the search's cloud is set. Without drift, the search's
-memory holds the posterior in both states, so an audit (importance sampling against it) corrects the
-filter's errors, and going back loses nothing. With drift the filter's Gaussian is all there is
-while tracking, and a search starts from that.
+A stopgap's modes are Laplace's, and good enough to design with. It is in doubt until a later
+solve can do better, and an estimate does that solve for itself, on a copy.
+
+Invariants: exactly one of `_modes` and `_cloud` is set. Until a drift has moved anything, the
+window holds the posterior in every state. After that the modes are all there is while tracking, and
+particles start from them.
 """
+
+import math
+from functools import partial
 
 import numpy as np
 
-from nextshot.algorithms.engines import audit
-from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup
-from nextshot.algorithms.engines.follower import Follower, Tracked
-from nextshot.algorithms.engines.memory import MOST_GAPS
-from nextshot.algorithms.engines.search import Search
-from nextshot.algorithms.numerics.arrays import Array, State
+from nextshot.algorithms import tuning
+from nextshot.algorithms.engines import handover
+from nextshot.algorithms.engines.base import Posterior
+from nextshot.algorithms.engines.population import CHEAP, SOLVING, UPKEEP, PopulationEngine
+from nextshot.algorithms.engines.solver import Solver
+from nextshot.algorithms.engines.tracking import Modes, Tracker
+from nextshot.algorithms.models.forecast import Forecast
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Array, Sample, resample
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
-from nextshot.algorithms.numerics.quadrature import normal_nodes, summary_nodes
-from nextshot.algorithms.numerics.shape import count_modes, distance_from_gaussian
+from nextshot.algorithms.numerics.quadrature import summary_nodes
 from nextshot.algorithms.readings.rows import Readings
-from nextshot.algorithms.samplers.smc import pooled
+from nextshot.algorithms.samplers import importance
+from nextshot.algorithms.samplers.smc import Cloud
 
-_MERGE_EVERY = 512  # rows
-_REFIT_DOUBT = 1.015  # covers the sampling noise of a population that no audit can check
-_ROUND = 0.6  # of a periodic prior's sd: three times this is half the period
-_WIDE = 0.4  # of the prior's sd
-_CHEAP_ROWS = 512  # up to here, every estimate is weighed against the window
-_SLIGHT = 0.05  # nats from a Gaussian; past `_CHEAP_ROWS`, less than this is not weighed in
+_SLIGHT = 0.05  # nats from Gaussian, below which a long window is not weighed for each estimate
 
 
-class AutoEngine(Engine):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
-        self._search, self._follower = Search(setup), Follower(setup)
-        self._memory, self._drifts = self._search.memory, bool(setup.drift)
-        self._dimension = self.model.space.dimension
-        self._belief: Tracked | None = None
-        self._audited: Gaussian | None = None  # the belief at the last audit that passed
-        self._audited_at, self._distance = 0, 0.0
-        self._next_audit = 0
-        # How far from Gaussian a posterior may be, in nats. Audits and drift both wipe out the
-        # filter's errors; only those in the steady coordinates of a drifting model are for good.
-        self._tolerance = min(0.04 + 0.12 * (self._dimension - 1), 0.15 if self._drifts else 0.5)
-        if len(setup.drift) == self._dimension:
-            self._tolerance = 2.0
+class AutoEngine(PopulationEngine):
+    STATE = (*PopulationEngine.STATE, "_modes", "_anchor", "_distance", "_quiet", "_climbed_at")
+
+    def __init__(self, model: Model, seed: tuple[int, ...]) -> None:
+        super().__init__(model, seed)
+        self._tracker = Tracker(model, self.rng)
+        self._modes: Modes | None = None
+        self._anchor: Gaussian | None = None  # the leading mode at the last solve
+        self._distance = 0.0  # of the posterior from the modes, then; infinite for a stopgap
+        self._quiet = 0  # expeditions in a row that have found nothing new
+        self._climbed_at = 0
 
     @property
     def gaussian(self) -> Gaussian | None:
-        return self._belief and self._belief.gaussian
+        return self._modes and self._modes.dominant
+
+    @property
+    def is_behind(self) -> bool:
+        return self._distance == math.inf
 
     def update(self, readings: Readings, elapsed: float) -> Forecast:
-        if self._belief and (expected := self._track(self._belief, readings, elapsed)):
-            return expected
-        expected = self._search.update(readings, elapsed)
-        self._try_to_hand_over()
+        window, self._posterior = self.window, None
+        if elapsed and len(window.rows) and self.model.drift and not window.gaps:
+            self._before_drifting()
+        if self._modes and (expected := self._track(self._modes, readings, elapsed)):
+            if not self._has_window:
+                self.rows += len(readings.rows)
+                return expected
+        else:
+            expected = self._reweight(readings, elapsed)
+            self._try_to_hand_over()
+        window.budget.earn(len(readings.rows))
+        self._keep_up(len(readings.rows))
+        if self.is_behind and self.rows - self._climbed_at > tuning.DOUBTED_GROWTH * len(window):
+            self._climb()
         return expected
 
-    def reconsider(self) -> None:
-        if self._belief is None:
-            self._search.reconsider()
-            self._try_to_hand_over(now=True)
-        elif not self._drifts:
-            self._consult(self._belief.gaussian, thorough=True)
+    def sample(self, coarse: bool = False) -> Sample:
+        return self._tracker.sample(self._modes, coarse) if self._modes else super().sample()
 
-    def sample(self) -> Sample:
-        if self._belief is None:
-            return self._search.sample()
-        cheap = len(self._memory) <= _CHEAP_ROWS and not self._memory.anchor
-        if not self._drifts and (cheap or self._distance > _SLIGHT):  # keeps the skew
-            cloud = audit.weigh(self._memory, self._belief.gaussian, summary_nodes(self._dimension))
-            return Sample(cloud.particles, cloud.weights)
-        return self._follower.tracker.sample(self._belief.gaussian)
+    def doubt(self, dispersion: float | None = None) -> None:
+        super().doubt(dispersion)
+        self._quiet = 0
 
-    def state(self) -> State:
-        return {
-            **self._figures(),
-            "search": self._search.state(),
-            "belief": self._belief and self._belief.state(),
-            "audited": self._audited and list(self._audited),
-            "audit": [self._audited_at, self._distance, self._next_audit],
-        }
+    @property
+    def _has_window(self) -> bool:
+        return not self.model.drift.processes or bool(len(self.window.rows))
 
-    def load(self, state: State) -> None:
-        self._load_figures(state)
-        self._search.load(state["search"])
-        self._belief = state["belief"] and Tracked.load(state["belief"])
-        self._audited = state["audited"] and Gaussian(*state["audited"])
-        self._audited_at, self._distance, self._next_audit = state["audit"]
+    @property
+    def _needs_solving(self) -> bool:
+        return self._doubted or self._quiet < self._patience
 
-    def _try_to_hand_over(self, now: bool = False) -> None:
-        search = self._search
-        self.log_evidence, self.effective_share = search.log_evidence, search.effective_share
-        if (search.tick < self._next_audit and not now) or search.solve_is_due:
-            return
-        points, weights = search.sample()
-        fitted = Gaussian.fit(points, weights)
-        wide = fitted.sds > _WIDE
-        if search.tick > 32:  # a drifting coordinate may never get narrower than its start
-            wide[[i for i in self.setup.drift.walks if i not in self.model.space.periodic]] = False
-        self._next_audit = 0 if self._drifts else int(search.tick * 1.04)
-        if (
-            distance_from_gaussian(points, weights, fitted) > self._tolerance
-            or audit.hides_features(self.model, fitted, wide)
-            or audit.leaks(self.model, fitted)
-        ):
-            return
-        if not self._drifts:
-            if self._passes_audit(fitted, self._tolerance):
-                search.cloud = None
-        elif all(count_modes(z, weights) == 1 for z in points):  # moments alone can miss two modes
-            self._belief, search.cloud = Tracked(fitted.widened(_REFIT_DOUBT)), None
-
-    def _track(self, belief: Tracked, readings: Readings, elapsed: float) -> Forecast | None:
-        """None if it went back to searching, and left the readings for the search to take in."""
-        search, memory = self._search, self._memory
-        after, (update, expected, trusted) = self._follower.advance(
-            belief, readings, elapsed, search.tick
-        )
-        if not trusted or self._outgrows_a_gaussian(belief.gaussian, update.belief, elapsed):
-            self._resume_search(belief.gaussian)
+    def _as_it_stands(self, quick: bool) -> Posterior | None:
+        """The modes are weighed against the window, which keeps their skew."""
+        window, plain = self.window, super()._as_it_stands(quick)
+        nodes = summary_nodes(window.space.dimension)
+        costly = window.cost(nodes.weights.size, len(window)) > CHEAP
+        if not (plain and self._modes) or (costly and (quick or self._distance < _SLIGHT)):
+            return plain
+        found = importance.weigh(window.log_density, self._modes.mixture, nodes)
+        if found.distance > 2 * tuning.MOST_TOLERANCE:
             return None
-        self._belief, self.effective_share = after, update.share
-        self.log_evidence += update.log_evidence
-        if self._drifts:
-            search.tick += len(readings)
-            return expected
-        search.note(readings, expected)
-        if search.tick % 8 < len(readings) and self._has_strayed(
-            update.belief, 1 + self._dimension / 2
+        sample, log_evidence = Sample(found.points, found.weights), found.log_evidence
+        return plain._replace(sample=sample, log_evidence=window.log_base_evidence + log_evidence)
+
+    def _before_drifting(self) -> None:
+        """The last chance to solve the window."""
+        self._doubted = len(self.window) > self.model.space.dimension or self.is_behind
+        self.catch_up()
+        self._doubted, self._distance = False, 0.0
+        if self._modes:
+            self.window.fold(None, 0.0)
+
+    def _track(self, modes: Modes, readings: Readings, elapsed: float) -> Forecast | None:
+        """None if it went back to particles, and left the readings for them to take in."""
+        window, rough = self.window, self.is_behind
+        after, step = self._tracker.advance(modes, readings, elapsed, self.rows, rough)
+        if not rough and (not step.trusted or handover.outgrown(self.model, modes, after, elapsed)):
+            if not self._has_window:
+                self.resume(modes.mixture, self.log_evidence)
+                return None
+            if self._may_anneal(len(readings)):
+                self._hold(self._as_particles(modes))
+                return None
+            self._adopt(after, math.inf)
+        self._modes, self.effective_share = after, step.share
+        self.log_evidence += step.log_evidence
+        if self._has_window:
+            window.rows.extend(readings.rows)
+            if self._anchor and self.rows % 8 < len(readings.rows):
+                moved = self._anchor.squared_distance(after.leading.mean[:, None]).item() ** 0.5
+                if moved > len(self._anchor.mean) ** 0.5 + tuning.STRAYED:
+                    self.doubt()
+        return step.forecast
+
+    def _as_particles(self, modes: Modes) -> Cloud:
+        window, nodes = self.window, summary_nodes(self.model.space.dimension)
+        found = importance.weigh(window.log_density, modes.mixture, nodes)
+        points = found.points[:, resample(found.weights, self._size, 0.5)]
+        return self._refreshed(Cloud.even(points, window.log_density(points), found.log_evidence))
+
+    def _try_to_hand_over(self) -> None:
+        model = self.model
+        if self._cloud and self.window.gaps:
+            # Errors in a steady unknown are for good, so those wait until the paths are full.
+            waits = not set(model.drift.steady).isdisjoint(model.formula_coordinates)
+            if not waits and (modes := handover.as_modes(model, self.sample(), self.rows)):
+                self._adopt(modes)
+        elif self._cloud and self.rows >= self._solved_at * (1 + 3 * tuning.DOUBTED_GROWTH):
+            self._doubted |= handover.looks_gaussian(self.model, self.sample(), self.rows)
+
+    def _may_anneal(self, rows: int) -> bool:
+        """A trace that outweighs the window takes many stages, and is quicker to climb."""
+        window, cost = self.window, self.window.cost_of_moving(self._size, rows)
+        outweighs = rows > len(window) and cost > CHEAP
+        return bool(window.gaps) or (window.budget.credit > cost and not outweighs)
+
+    def _can_afford_a_solve(self) -> bool:
+        """A stopgap saves up for particles, as without them it would only give way to another."""
+        window = self.window
+        return window.budget.credit > self.is_behind * 2 * window.cost_of_moving(self._size)
+
+    def _solve(self, thorough: bool) -> None:
+        window = self.window
+        self._doubted, self._solved_at = False, self.rows
+        known = self._modes.mixture if self._modes and not self.is_behind else None
+        solver = Solver(window, self._cloud, known, self.rng(SOLVING))
+        if self._quiet < self._patience or not known:
+            wanted = max(self._patience - self._quiet, 1) if thorough else 1
+            self._quiet = solver.search(self._typical(3), wanted, thorough) + self._quiet * (
+                not solver.news
+            )
+        # While particles are cheap, they hold several modes better than Gaussians do.
+        several = known or self.model.drift or window.cost_of_moving(self._size) > CHEAP
+        if found := solver.gaussians(
+            partial(handover.fits, self.model, bool(known)), bool(several)
         ):
-            self._next_audit = min(self._next_audit, int(self._audited_at * 1.03))
-        if search.solve_is_due:
-            self._consult(update.belief, thorough=False)
-        elif search.tick >= self._next_audit or memory.full or memory.unmerged >= _MERGE_EVERY:
-            self._keep_up(update.belief)
-        return expected
-
-    def _outgrows_a_gaussian(self, before: Gaussian, after: Gaussian, elapsed: float) -> bool:
-        """Whether it reached round a period, or past a constraint. Audits see a slow creep."""
-        space = self.model.space
-        if self._drifts and (space.periodic or space.restricted):
-            diffused = self.setup.drift.diffuse(before, elapsed)
-            if (diffused.sds[space.periodic] > _ROUND).any() or audit.leaks(self.model, diffused):
-                return True
-        sudden = space.restricted and (self._drifts or after.log_volume < before.log_volume - 0.02)
-        return sudden and audit.leaks(self.model, after)
-
-    def _keep_up(self, belief: Gaussian) -> None:
-        """Merges the window, audits if that is due, and folds a full window into the belief."""
-        memory, was_full = self._memory, self._memory.full
-        memory.merge(self._typical(belief))
-        folding = was_full and memory.crowded
-        # An audit before every fold would only add up its own sampling noise.
-        due = self._search.tick >= self._next_audit or (folding and not memory.anchor)
-        tolerance = self._tolerance / 2 if folding else 2 * self._tolerance  # a fold is for good
-        if due and not self._passes_audit(belief, tolerance):
-            self._resume_search(belief)
-            self._search.make_room()
-            self._try_to_hand_over()
-        elif folding and self._belief:
-            memory.fold(Mixture.of(self._belief.gaussian), self.log_evidence)
-            self._distance = 0.0
-
-    def _consult(self, belief: Gaussian, thorough: bool) -> None:
-        """Goes on tracking if solving the window from scratch has nothing to add."""
-        least = self.log_evidence - self._memory.log_base_evidence - 10
-        news = [
-            cloud
-            for cloud in self._search.second_opinions(self._typical(belief), thorough)
-            if cloud.log_evidence > least and audit.share_outside(self.model, belief, cloud) > 0.005
-        ]
-        if news or not self._passes_audit(belief, 2 * self._tolerance):
-            self._resume_search(belief)
-            self._search.settle(news)
-            self._try_to_hand_over()
-
-    def _passes_audit(self, belief: Gaussian, tolerance: float) -> bool:
-        """If so, the best Gaussian becomes the belief."""
-        found, tick = audit.audit(self._memory, belief), self._search.tick
-        if not found.distance < tolerance:
-            self._next_audit = int(tick * 1.1) + 1
-            return False
-        # Once the estimate has moved far, what was dropped as unlikely may no longer be so.
-        self._search.doubted |= self._has_strayed(found.belief, 6 + self._dimension)
-        self._belief, self._audited = Tracked(found.belief), found.belief
-        self.log_evidence, self._distance = found.log_evidence, found.distance
-        self._audited_at, self._next_audit = tick, int(tick * (1.3 if tick < 100 else 1.8)) + 1
-        return True
-
-    def _has_strayed(self, belief: Gaussian, squared_sds: float) -> bool:
-        if self._audited is None:
-            return False
-        return float(np.square(self._audited.whiten(belief.mean[:, None])).sum()) > squared_sds
-
-    def _resume_search(self, belief: Gaussian) -> None:
-        search, self._belief = self._search, None
-        if self._drifts:
-            self._memory.fold(Mixture.of(belief), self.log_evidence)
-            search.restart()
-            if len(self.setup.drift) < self._dimension:  # each refit adds noise that never fades
-                self._next_audit = search.tick + MOST_GAPS - 1
+            self._adopt(Modes.of(found.mixture), found.distance)
+            self.log_evidence = window.log_base_evidence + found.log_evidence
             return
-        weighed = audit.weigh(self._memory, belief, summary_nodes(self._dimension))
-        cloud = pooled([weighed], search.size)
-        search.adopt(search.solver.refresh(cloud, self.setup.rng(search.tick, 4), effort=2))
-        search.doubted |= audit.is_lopsided(weighed)
+        if not solver.modes:
+            solver.search(self._typical(3), 1, thorough)
+        if cloud := solver.particles(self._size, polish=thorough):
+            self._hold(cloud)
+        else:
+            self._hold_stopgap(solver)
 
-    def _typical(self, belief: Gaussian) -> Array:
-        return belief.place(normal_nodes(self._dimension, 16 + 2 * self._dimension).points)
+    def _fall_behind(self) -> None:
+        fitted = Mixture([Gaussian.fit(*self.sample())], np.ones(1), self.model.space.periodic)
+        self._adopt(Modes.of(fitted), math.inf)
+        self._climb()
+
+    def _climb(self) -> None:
+        """Brings a stopgap back to the nearest summits. Its own schedule bounds what that costs."""
+        solver = Solver(self.window, None, None, self.rng(UPKEEP, 4))
+        with self.window.budget.apart(0.0):
+            solver.search(self._typical(2), 0, thorough=False)
+        self._hold_stopgap(solver)
+
+    def _hold_stopgap(self, solver: Solver) -> None:
+        self._climbed_at = self.rows
+        if solver.modes:
+            self._adopt(Modes.of(solver.modes), math.inf)
+            self.log_evidence = self.window.log_base_evidence + solver.log_evidence
+
+    def _adopt(self, modes: Modes, distance: float = 0.0) -> None:
+        self._modes, self._cloud = modes, None
+        self._anchor, self._distance = modes.leading, distance
+        if self.is_behind:
+            self.doubt()
+        if self.window.gaps:
+            self.window.fold(None, 0.0)
+
+    def _hold(self, cloud: Cloud) -> None:
+        super()._hold(cloud)
+        self._modes, self._distance, self._quiet = None, 0.0, 0
+
+    def _typical(self, count: int) -> Array:
+        if not self._modes:
+            return super()._typical(count)
+        parts = self._modes.mixture.parts  # in equal numbers, so that the faint ones are there
+        even = Mixture(parts, np.ones(len(parts)), self._modes.periodic)
+        return even.draw(max(count, len(parts)), self.rng(UPKEEP, 2))
+
+    def _fold(self) -> None:
+        if modes := handover.as_modes(self.model, self.sample(), self.rows, several=True):
+            self._adopt(modes)
+        else:
+            super()._fold()

@@ -1,48 +1,42 @@
-"""The path that a population of whole particles is annealed along, junk and drift included."""
+"""The path that particles are annealed along, from a window's posterior to that with new rows."""
+
+from functools import cached_property
 
 import numpy as np
 
-from nextshot.algorithms.engines.memory import Memory
-from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.engines.window import Window
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.samplers.smc import Arrival
 
 
-class FullBridge:
-    def __init__(self, memory: Memory, old: Readings, new: Readings) -> None:
-        self._memory, self._old, self._new = memory, old, new
-        self.core = memory.space.dimension
+class RowBridge:
+    def __init__(self, window: Window, new: Readings) -> None:
+        self._window, self._new = window, new
+        self.core, self.tidy = window.space.dimension, window.space.gathered
 
-    @classmethod
-    def between(cls, memory: Memory, old: Array, new: Array) -> "FullBridge":
-        return cls(memory, Readings(old), Readings(new))
+    @cached_property
+    def _both(self) -> Readings:
+        return Readings(np.vstack([self._window.rows.table, self._new.rows]))
 
     def log_density(self, particles: Array, power: float) -> Array:
-        memory = self._memory
-        settled = memory.log_base(particles) + memory.log_likelihood(particles, self._old)
-        return settled + memory.log_likelihood(particles, self._new, power)
+        window, powers = self._window, None
+        if power < 1:
+            powers = np.repeat([1.0, power], [len(window), len(self._new)])[:, None]
+        return window.log_base(particles) + window.log_likelihood(particles, self._both, powers)
 
-    def arrival(self, particles: Array) -> Arrival:
-        return arrival_of(
-            self._memory.real_log_likelihood(particles, self._new), self._new, self._memory.model
-        )
+    def arrival(self, particles: Array, real: Array | None = None) -> Arrival:
+        """`real` is each new row's log likelihood if it is no outlier, if that is at hand."""
+        new, outliers = self._new, self._window.model.outliers
+        each = self._window.real_log_likelihood(particles, new) if real is None else real
+        each = each.reshape(len(new), -1)
 
-    def tidy(self, particles: Array) -> Array:
-        return self._memory.space.gathered(particles)
+        def revealing_power() -> float | None:
+            if (each > new.floor).mean(axis=1).min() > 0.02:
+                return None
+            sums = each.sum(axis=0)
+            if not (sums := sums[np.isfinite(sums)]).size:
+                return None
+            return 1 / max(float(np.ptp(np.quantile(sums, [0.1, 0.99]))), 1.0)
 
-
-def arrival_of(real: Array, readings: Readings, model: Model) -> Arrival:
-    """From each row's log likelihood if it is not junk."""
-
-    def total(each: Array) -> Array:
-        return each if readings.single else each.sum(axis=0)
-
-    def revealing_power() -> float | None:
-        if np.min((real > model.noise.floor(readings)).mean(axis=-1)) > 0.02:
-            return None
-        sums = total(real)
-        sums = sums[np.isfinite(sums)]
-        return 1 / max(float(np.ptp(np.quantile(sums, [0.1, 0.99]))), 1.0) if sums.size else None
-
-    return Arrival(lambda power: total(model.noise.or_junk(real, readings, power)), revealing_power)
+        return Arrival(lambda power: outliers.mix(each, new, power).sum(axis=0), revealing_power)

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from nextshot.algorithms.engines.base import Engine, Forecast, Sample, Setup
-from nextshot.algorithms.engines.follower import Follower, Tracked
-from nextshot.algorithms.numerics.arrays import State
+from nextshot.algorithms.engines.base import Engine
+from nextshot.algorithms.engines.tracking import Mode, Modes, Tracker
+from nextshot.algorithms.models.forecast import Forecast
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Sample
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.readings.rows import Readings
 
@@ -15,42 +17,36 @@ _PRIOR_DRAWS = 20_000
 
 
 class RejectionEngine(Engine):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
-        self._follower, self._tick = Follower(setup), 0
-        space = self.model.space
-        self._belief = Tracked(Gaussian.standard(space.dimension))
-        if space.restricted:
-            draws = space.draw(_PRIOR_DRAWS, setup.rng(0))
-            self._belief = Tracked(Gaussian.fit(draws, np.full(_PRIOR_DRAWS, 1 / _PRIOR_DRAWS)))
+    STATE = (*Engine.STATE, "_modes")
+
+    def __init__(self, model: Model, seed: tuple[int, ...]) -> None:
+        super().__init__(model, seed)
+        self._tracker, prior = Tracker(model, self.rng), Gaussian.standard(model.space.dimension)
+        if model.space.restricted:
+            draws = model.space.draw(_PRIOR_DRAWS, self.rng())
+            prior = Gaussian.fit(draws, np.full(_PRIOR_DRAWS, 1 / _PRIOR_DRAWS))
+        self._modes: Modes
+        self._hold(prior)
 
     @property
     def gaussian(self) -> Gaussian:
-        return self._belief.gaussian
+        return self._modes.leading
 
     def update(self, readings: Readings, elapsed: float) -> Forecast:
-        self._belief, step = self._follower.advance(self._belief, readings, elapsed, self._tick)
-        self.log_evidence += step.update.log_evidence
-        self.effective_share = step.update.share
-        self._tick += len(readings)
+        self._modes, step = self._tracker.advance(self._modes, readings, elapsed, self.rows)
+        self.log_evidence += step.log_evidence
+        self.effective_share, self.rows = step.share, self.rows + len(readings)
         if self.model.space.restricted:
-            self._hold_inside()
+            nodes = self._tracker.filter.nodes(self.rows)
+            points = self.gaussian.place(nodes.points)
+            allowed = self.model.space.allows(points)
+            inside = float(nodes.weights.dot(allowed))
+            if inside < 1 - _USUAL_LEAK and allowed.sum() > 2 * len(points) + 2:
+                self._hold(Gaussian.fit(points, nodes.weights * allowed / inside))
         return step.forecast
 
-    def sample(self) -> Sample:
-        return self._follower.tracker.sample(self.gaussian)
+    def sample(self, coarse: bool = False) -> Sample:
+        return self._tracker.sample(self._modes)
 
-    def state(self) -> State:
-        return {**self._figures(), "belief": self._belief.state(), "tick": self._tick}
-
-    def load(self, state: State) -> None:
-        self._load_figures(state)
-        self._belief, self._tick = Tracked.load(state["belief"]), state["tick"]
-
-    def _hold_inside(self) -> None:
-        nodes = self._follower.tracker.nodes(self._tick)
-        points = self.gaussian.place(nodes.points)
-        allowed = self.model.space.allows(points)
-        inside = float(nodes.weights.dot(allowed))
-        if inside < 1 - _USUAL_LEAK and allowed.sum() > 2 * len(points) + 2:
-            self._belief = Tracked(Gaussian.fit(points, nodes.weights * allowed / inside))
+    def _hold(self, belief: Gaussian) -> None:
+        self._modes = Modes([Mode(belief)], np.ones(1), self.model.space.periodic)

@@ -1,94 +1,111 @@
 """How drifting unknowns move between measurements.
 
-Each takes a random walk, with an optional pull towards a mean (an Ornstein-Uhlenbeck process, exact
-for any gap) and optional reflecting limits.
+A drift process takes x to reflect(mean + keep * (x - mean) + sd * normal), where `keep` and `sd`
+depend on the time that passed, and sd is proportional to the rate. Nothing outside this file asks
+which process it has.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
 from nextshot.algorithms.config import ParameterConfig
+from nextshot.algorithms.models.space import Space
 from nextshot.algorithms.models.transforms import Axis
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.gaussian import Gaussian
 
+_OWN_UNITS = Axis(0.0, 1.0)
 
-@dataclass(frozen=True)
-class Walk:
-    """One unknown's motion: x becomes reflect(mean + keep * (x - mean) + sd * normal)."""
 
-    rate: float
-    mean: float = 0.0
-    time: float = math.inf
-    limits: tuple[float, float] = (-math.inf, math.inf)
+class Process(ABC):
+    """One unknown's motion, in the coordinate of an axis. Rates are in the unknown's own units."""
 
-    @classmethod
-    def of(cls, prior: ParameterConfig, rate: float) -> "Walk":
-        """In the parameter's own units."""
-        mean, time = (prior.revert.mean, prior.revert.time) if prior.revert else (0.0, math.inf)
-        return cls(rate, mean, time, prior.limits or cls.limits)
+    mean = 0.0
 
-    def along(self, axis: Axis) -> "Walk":
-        """The same motion in the axis's coordinate."""
-        low, high = map(axis.coordinate, self.limits)
-        mean = axis.coordinate(self.mean) if self.time < math.inf else 0.0
-        return Walk(self.rate / axis.scale, mean, self.time, (low, high))
+    def __init__(self, prior: ParameterConfig, axis: Axis) -> None:
+        self.low, self.high = map(axis.coordinate, prior.limits or (-math.inf, math.inf))
+        self._scale = axis.scale
 
-    def keep_and_sd(self, elapsed: float) -> tuple[float, float]:
-        if self.time == math.inf:
-            return 1.0, self.rate * math.sqrt(elapsed)
-        variance = -math.expm1(-2 * elapsed / self.time) * self.time / 2
-        return math.exp(-elapsed / self.time), self.rate * math.sqrt(variance)
+    @abstractmethod
+    def keep_and_sd(self, elapsed: float, rate: Any) -> tuple[float, Any]: ...
 
-    def reflect(self, x: Any) -> Any:
-        low, high = self.limits
+    def step(self, x: Any, elapsed: float, rate: Any, normal: Any) -> Any:
+        keep, sd = self.keep_and_sd(elapsed, rate)
+        pulled = x if keep == 1 else self.mean + keep * (x - self.mean)
+        return self._reflect(pulled + sd * normal)
+
+    def _reflect(self, x: Any) -> Any:
+        low, high = self.low, self.high
         if high == math.inf:
             return x if low == -math.inf else low + np.abs(x - low)
         if low == -math.inf:
             return high - np.abs(high - x)
         return high - np.abs((x - low) % (2 * (high - low)) - (high - low))
 
-    def step(self, x: Any, elapsed: float, normal: Any) -> Any:
-        keep, sd = self.keep_and_sd(elapsed)
-        pulled = x if keep == 1 else self.mean + keep * (x - self.mean)
-        return self.reflect(pulled + sd * normal)
+
+class RandomWalk(Process):
+    def keep_and_sd(self, elapsed: float, rate: Any) -> tuple[float, Any]:
+        return 1.0, rate * (math.sqrt(elapsed) / self._scale)
+
+
+class OrnsteinUhlenbeck(Process):
+    """A random walk that is pulled towards a mean. It is exact for any gap."""
+
+    def __init__(self, prior: ParameterConfig, axis: Axis) -> None:
+        super().__init__(prior, axis)
+        assert prior.revert
+        self.mean, self._time = axis.coordinate(prior.revert.mean), prior.revert.time
+
+    def keep_and_sd(self, elapsed: float, rate: Any) -> tuple[float, Any]:
+        variance = -math.expm1(-2 * elapsed / self._time) * self._time / 2
+        return math.exp(-elapsed / self._time), rate * (math.sqrt(variance) / self._scale)
+
+
+def make_process(prior: ParameterConfig, axis: Axis = _OWN_UNITS) -> Process:
+    return (OrnsteinUhlenbeck if prior.revert else RandomWalk)(prior, axis)
 
 
 class Drift:
-    """The walks of a model's drifting coordinates, by their index."""
+    """The processes of a model's drifting coordinates, by their index."""
 
-    def __init__(self, walks: Mapping[int, Walk]) -> None:
-        self.walks = dict(walks)
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self.processes = {
+            index: make_process(space.priors[name], space.axes[index])
+            for index, name in enumerate(space.names)
+            if space.priors[name].drift
+        }
+        self.drifting = list(self.processes)
+        self.steady = [index for index in range(space.dimension) if index not in self.processes]
         self._usual: tuple[float, Array] | None = None  # the last gap and its sds, which recur
 
     def __len__(self) -> int:
-        return len(self.walks)
+        return len(self.processes)
 
-    def step(self, points: Array, elapsed: float, normals: Array) -> Array:
-        """The points after `elapsed` seconds, given one row of standard normals for each walk."""
-        moved = points.copy()
-        for (index, walk), normal in zip(self.walks.items(), normals, strict=True):
-            moved[index] = walk.step(points[index], elapsed, normal)
-        return moved
+    def rate(self, index: int, points: Any) -> Any:
+        """Of a drifting coordinate: a number, or each point's own if it is learnt."""
+        name = self._space.names[index]
+        if (place := self._space.rates.get(name)) is None:
+            return self._space.priors[name].drift
+        return self._space.axes[place].value(points[place])
 
     def diffuse(self, belief: Gaussian, elapsed: float) -> Gaussian:
-        """The belief after `elapsed` seconds. Exact but for limits, which only cap its width."""
-        if not (self.walks and elapsed):
+        """The belief after `elapsed` seconds, at its median rates. Limits only cap its width."""
+        if not (self.processes and elapsed):
             return belief
         if self._usual and self._usual[0] == elapsed:
             return belief.blurred(self._usual[1])
-        sds = np.zeros(len(belief.mean))
-        for index, walk in self.walks.items():
-            keep, sd = walk.keep_and_sd(elapsed)
-            sds[index] = min(sd, walk.limits[1] - walk.limits[0])
+        sds, pulled = np.zeros(len(belief.mean)), False
+        for index, process in self.processes.items():
+            keep, sd = process.keep_and_sd(elapsed, self.rate(index, belief.mean))
+            sds[index] = min(sd, process.high - process.low)
             if keep != 1:
-                belief = Gaussian(belief.mean.copy(), belief.factor.copy())
-                belief.mean[index] = walk.mean + keep * (belief.mean[index] - walk.mean)
+                belief, pulled = Gaussian(belief.mean.copy(), belief.factor.copy()), True
+                belief.mean[index] = process.mean + keep * (belief.mean[index] - process.mean)
                 belief.factor[index] *= keep
-        if all(walk.time == math.inf for walk in self.walks.values()):
+        if not (pulled or self._space.rates):
             self._usual = elapsed, sds
         return belief.blurred(sds)

@@ -2,30 +2,39 @@
 
 import ast
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nextshot.algorithms.config import ModelConfig, SettingConfig, StreamConfig
 from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.errors import ConfigError, under_key
 from nextshot.algorithms.formula import Formula, require_name
 from nextshot.algorithms.models.catalogue import expand
-from nextshot.algorithms.models.drift import Drift, Walk
-from nextshot.algorithms.models.noise import Noise, make_noise
+from nextshot.algorithms.models.components import Components
+from nextshot.algorithms.models.derivatives import Derivatives
+from nextshot.algorithms.models.drift import Drift
+from nextshot.algorithms.models.likelihoods.base import Span
+from nextshot.algorithms.models.marginalised import Marginalised
+from nextshot.algorithms.models.outliers import Outliers
 from nextshot.algorithms.models.response import Response, compile_formulas, load_function
 from nextshot.algorithms.models.space import Space
 from nextshot.algorithms.numerics.arrays import Array, Values
 from nextshot.algorithms.readings.rows import Readings
 
 _PROBE_SETTINGS, _PROBE_DRAWS = 32, 96
+_FUNCTION_SIZE = 20  # the operations that a Python function is taken to have
+_DIFFERENCE = 1e-6  # in z: the step of a finite difference
 
 
 class Model:
     """`formulas` is empty if the model is a Python function. Holds no belief."""
 
-    def __init__(self, name: str, config: ModelConfig, stream: StreamConfig, noise: Noise) -> None:
-        self.name, self.config, self.noise = name, expand(config, stream.settings), noise
+    def __init__(self, name: str, config: ModelConfig, stream: StreamConfig) -> None:
+        self.name, self.config, self.stream = name, expand(config, stream.settings), stream
+        self.likelihood, self.outliers = stream.likelihood, Outliers(stream.outliers)
         self.setting_names = list(stream.settings)
         self.sigma_name = stream.sigma if isinstance(stream.sigma, str) else None
         parameters = dict(self.config.parameters)
@@ -50,7 +59,7 @@ class Model:
                 self.responses = load_function(self.config.function, probe)
         self.channels = sorted(self.responses)
         self._responses = [self.responses[channel] for channel in self.channels]
-        self._require_every_parameter_used()
+        self._require_every_parameter_used(constraints)
         self.prior_predictions = self._on_probe(probe)
         if not np.isfinite(self.prior_predictions).any(axis=(1, 2)).all():
             raise ConfigError("the formula is NaN or infinite all over the prior and the settings")
@@ -61,28 +70,23 @@ class Model:
         off_grid = _probe_settings(free, rng)
         periodic = [name for name in plain.names if self._is_periodic(name, probe, off_grid)]
         self.space = Space(parameters, constraints, periodic)
+        self.drift, names = Drift(self.space), self.space.names
+        self.sigma_index = names.index(self.sigma_name) if self.sigma_name in names else None
+        self.formula_coordinates = [i for i in range(len(names)) if i != self.sigma_index]
 
-    def drift(self, rates: Mapping[str, float]) -> Drift:
-        """The motion of the coordinates, with these drift rates by parameter."""
-        space = self.space
-        return Drift(
-            {
-                index: Walk.of(space.priors[name], rates[name]).along(space.axes[index])
-                for index, name in enumerate(space.names)
-                if name in rates
-            }
-        )
+    def predict(self, values: Values, readings: Readings, draws: int | tuple[int, int]) -> Array:
+        """The formula's value for each row and draw: (draws,) for one row, else (rows, draws).
 
-    def predict(self, values: Values, readings: Readings, draws: int) -> Array:
-        """The formula's value for each row and draw: (draws,) for one row, else (rows, draws)."""
-        scope = dict(values)
+        For flat readings, give the whole shape in place of `draws`.
+        """
+        scope = values.copy()
         scope.update(zip(self.setting_names, readings.settings, strict=True))
         if readings.single:
             return _filled(self._responses[int(readings.channel)](scope), (draws,))
         mean = self._responses[0](scope)
         for index, response in enumerate(self._responses[1:], start=1):
             mean = np.where(readings.channel == index, response(scope), mean)
-        return _filled(mean, (len(readings), draws))
+        return _filled(mean, draws if isinstance(draws, tuple) else (len(readings), draws))
 
     def sigma(self, values: Values, readings: Readings) -> Any:
         """The factor on each row's noise that is learnt, or None if there is none."""
@@ -94,13 +98,77 @@ class Model:
         return learnt if readings.learnt.all() else np.where(readings.learnt, learnt, 1.0)
 
     def log_likelihood(self, values: Values, readings: Readings, draws: int) -> Array:
-        """Of each row if it is not junk (see `Noise.or_junk`), in the shape of `predict`."""
+        """Of each row if it is no outlier, in the shape of `predict`."""
         mean = self.predict(values, readings, draws)
-        return np.asarray(self.noise.log_likelihood(mean, self.sigma(values, readings), readings))
+        return np.asarray(self.likelihood.log_density(mean, self.sigma(values, readings), readings))
+
+    def jacobian(self, points: Array, readings: Readings) -> tuple[Array, Array]:
+        """Predictions (draws, rows), and their slopes in z (draws, coordinates, rows).
+
+        `readings` are flat. `points` is (coordinates, draws, 1), or has a point for each row.
+        """
+        space, settings = self.space, dict(zip(self.setting_names, readings.settings, strict=True))
+        scope = space.values(points) | settings
+        slopes = np.zeros((points.shape[1], space.dimension, len(readings)))
+        mean = np.empty(slopes[:, 0].shape)
+        for channel, response in enumerate(self._responses):
+            here = len(self.channels) == 1 or readings.channel == channel
+            if self.derivatives:
+                value, by_name = self.derivatives[channel](scope)
+            else:
+                value, by_name = response(scope), self._differences(response, points, scope)
+            np.copyto(mean, value, where=here)
+            for index, name in enumerate(space.names):
+                if name in by_name:
+                    stretch = space.axes[index].slope(points[index])
+                    np.multiply(by_name[name], stretch, out=slopes[:, index], where=here)
+        return mean, slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, True, 0, 0, 0)
+
+    @cached_property
+    def derivatives(self) -> list[Derivatives]:
+        """Of each channel's formula; none for a Python function."""
+        formulas = [self.formulas[channel] for channel in self.channels if self.formulas]
+        return [Derivatives(formula, self.space.names) for formula in formulas]
+
+    @cached_property
+    def components(self) -> Components:
+        return Components(self.space)
+
+    @cached_property
+    def marginalised(self) -> Marginalised:
+        return Marginalised(self)
+
+    @cached_property
+    def typical_prediction(self) -> float:
+        return float(np.median(self.prior_predictions[np.isfinite(self.prior_predictions)]))
+
+    def could_explain(self, readings: Readings) -> NDArray[np.bool_]:
+        """Whether each of these flat rows is anywhere near what the prior can predict."""
+        finite = np.where(np.isfinite(self.prior_predictions), self.prior_predictions, np.nan)
+        channel = readings.channel.astype(int)
+        low, high = (end(finite, axis=(1, 2))[channel] for end in (np.nanmin, np.nanmax))
+        nearest = np.clip(readings.value, 2 * low - high, 2 * high - low)
+        sigma = np.where(readings.learnt, self.prior_sigma, 1.0) if self.sigma_name else None
+        return np.asarray(self.likelihood.log_density(nearest, sigma, readings) > readings.floor)
+
+    @cached_property
+    def size(self) -> int:
+        """The operations in one prediction."""
+        return sum(map(len, self.derivatives)) if self.formulas else _FUNCTION_SIZE
 
     def respond(self, scope: Values, shape: tuple[int, ...]) -> list[Array]:
         """Each channel's prediction, for settings and parameters that broadcast to `shape`."""
         return [_filled(response(scope), shape) for response in self._responses]
+
+    def _differences(self, response: Response, points: Array, scope: Values) -> Values:
+        slopes = {}
+        for name, axis, z in zip(self.space.names, self.space.axes, points, strict=False):
+            # No smaller than rounding allows, as for a prior of 5e9 ± 1.
+            step = np.maximum(_DIFFERENCE * axis.slope(z), 1e-13 * np.abs(scope[name]))
+            above, below = scope[name] + step, scope[name] - step
+            rise = response(scope | {name: above}) - response(scope | {name: below})
+            slopes[name] = rise / (above - below)
+        return slopes
 
     def _on_probe(self, probe: Values) -> Array:
         return np.array(self.respond(probe, (_PROBE_SETTINGS, _PROBE_DRAWS)))
@@ -128,12 +196,11 @@ class Model:
                 constraints.append(Formula(f"{self.sigma_name} > 0", [self.sigma_name]))
         return constraints
 
-    def _require_every_parameter_used(self) -> None:
-        formulas = [*self.formulas.values(), *self.derived.values()]
+    def _require_every_parameter_used(self, constraints: list[Formula]) -> None:
+        formulas = [*self.formulas.values(), *self.derived.values(), *constraints]
         used = {self.sigma_name}.union(*(formula.names for formula in formulas))
         for name, prior in self.config.parameters.items():
-            mentioned = any(name in text for text in self.config.constraints)
-            if self.formulas and prior.fixed is None and name not in used and not mentioned:
+            if self.formulas and prior.fixed is None and name not in used:
                 raise ConfigError(f"parameters.{name}: the formula does not use it; remove it")
 
     def _is_periodic(self, name: str, probe: Values, off_grid: Values) -> bool:
@@ -162,27 +229,30 @@ class Model:
 
 
 def compile_models(config: StreamConfig) -> list[Model]:
-    """All of a stream's models, which share one `Noise` and the same channels."""
+    """All of a stream's models, which have the same channels."""
     for name in config.settings:
         with under_key(f"settings.{name}"):
             require_name(name)
-    noise, models = make_noise(config), list[Model]()
+    models = list[Model]()
     for name, each in config.models.items():
         with under_key(f"models.{name}"), np.errstate(all="ignore"):
-            models.append(Model(name, each, config, noise))
+            models.append(Model(name, each, config))
             if models[-1].channels != models[0].channels:
                 channels = ", ".join(models[0].channels)
                 raise ConfigError(f"rival models need the same channels: {channels}")
-    noise.spans = [_span(models, channel) for channel in range(len(models[0].channels))]
     return models
 
 
-def _span(models: list[Model], channel: int) -> tuple[float, float]:
-    """The centre and half-width of what the priors predict: where junk is expected."""
+def spans(models: list[Model]) -> list[Span]:
+    """What all the priors together predict on each channel, which is where junk is expected."""
+    return [_span(models, channel) for channel in range(len(models[0].channels))]
+
+
+def _span(models: list[Model], channel: int) -> Span:
     predictions = np.concatenate([model.prior_predictions[channel].ravel() for model in models])
     low, high = np.quantile(predictions[np.isfinite(predictions)].clip(-1e100, 1e100), [0.05, 0.95])
     widest_noise = max(model.prior_sigma for model in models)
-    return float(low + high) / 2, float(max((high - low) / 2, widest_noise, 1e-100))
+    return Span(float(low + high) / 2, float(max((high - low) / 2, widest_noise, 1e-100)))
 
 
 def _probe_settings(settings: Mapping[str, SettingConfig], rng: np.random.Generator) -> Values:
@@ -191,7 +261,7 @@ def _probe_settings(settings: Mapping[str, SettingConfig], rng: np.random.Genera
     return Knobs(settings).columns((strata + rng.random(strata.shape)) / _PROBE_SETTINGS)
 
 
-def _filled(result: Any, shape: tuple[int, ...]) -> Array:
+def _filled(result: Any, shape: Any) -> Array:
     """A formula that leaves out the settings or the parameters gives a smaller array."""
     filled: Array = result if result.shape == shape else np.broadcast_to(result, shape)
     return filled

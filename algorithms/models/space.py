@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from nextshot.algorithms.config import ParameterConfig
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.formula import Formula
-from nextshot.algorithms.models.transforms import PERIOD, Axis, make_axis, wrap
+from nextshot.algorithms.models.transforms import Axis, LogBoundedAxis, make_axis
 from nextshot.algorithms.numerics.arrays import Array, Values
+from nextshot.algorithms.numerics.gaussian import log_standard
+from nextshot.algorithms.numerics.periodic import PERIOD, wrapped
 
 _RAREST = 1e-5  # constraints that allow less of the prior than this cannot be drawn from
 
@@ -25,21 +27,30 @@ class Space:
     ) -> None:
         self.fixed = {n: np.float64(p.fixed) for n, p in parameters.items() if p.fixed is not None}
         self.priors = {n: p for n, p in parameters.items() if p.fixed is None}
-        # The coordinates' order: steady ones first, as `engines.bank` needs.
         self.names = sorted(self.priors, key=lambda name: bool(self.priors[name].drift))
         self.axes = [make_axis(self.priors[name], name in periodic) for name in self.names]
+        # A drift rate that is learnt is one more steady coordinate, after the parameters' own.
+        self.rates: dict[str, int] = {}
+        for name in self.names:
+            if isinstance(rates := self.priors[name].drift, tuple):
+                self.rates[name] = len(self.axes)
+                self.axes.append(LogBoundedAxis(*rates))
         # A model with nothing to learn gets one idle coordinate, so no engine needs a special case.
         self.axes = self.axes or [Axis(0.0, 1.0)]
         self.dimension = len(self.axes)
         self.periodic = [index for index, axis in enumerate(self.axes) if axis.periodic]
+        self._other = [index for index, axis in enumerate(self.axes) if not axis.standard_normal]
+        self._normal = np.setdiff1d(range(self.dimension), self._other)
         self.constraints = list(constraints)
         self._limits = {name: prior.limits for name, prior in self.priors.items() if prior.limits}
         drifting = {name for name, prior in self.priors.items() if prior.drift}
         self._lasting = [each for each in constraints if not each.names & drifting]
         self.restricted = bool(self.constraints or self._limits)
         self._named_axes = list(enumerate(zip(self.names, self.axes, strict=False)))
+        involved = set(self._limits).union(*(each.names for each in constraints))
+        self._restricted = [each for each in self._named_axes if each[1][0] in involved]
 
-    def values(self, points: Array | Sequence[Array]) -> Values:
+    def values(self, points: Array | Mapping[int, Array]) -> Values:
         """Every parameter by name, the fixed ones included."""
         values: Values = dict(self.fixed)
         for index, (name, axis) in self._named_axes:
@@ -50,7 +61,11 @@ class Space:
         """Like its prior, a constraint on a drifting parameter only says where it starts."""
         allowed = np.ones(points.shape[1], dtype=bool)
         if self.restricted:
-            values = self.values(self.wrapped(points, np.zeros(self.dimension)))
+            points, values = (
+                wrapped(points, np.zeros(self.dimension), self.periodic),
+                dict(self.fixed),
+            )
+            values |= {name: axis.value(points[index]) for index, (name, axis) in self._restricted}
             for constraint in self.constraints if at_start else self._lasting:
                 allowed &= constraint(values) > 0
             for name, (low, high) in self._limits.items():
@@ -77,8 +92,16 @@ class Space:
 
     def log_prior(self, points: Array) -> Array:
         """Normalised over what the constraints allow, but not cut off by them: see `allows`."""
-        pairs = zip(self.axes, points, strict=True)
-        return np.asarray(sum(axis.log_prior(z) for axis, z in pairs) - self.log_allowed_share)
+        density = log_standard(points[self._normal]) - self.log_allowed_share
+        for index in self._other:
+            density += self.axes[index].log_prior(points[index])
+        return density
+
+    def prior_score(self, points: Array) -> Array:
+        scores = -points
+        for index in self._other:
+            scores[index] = self.axes[index].prior_score(points[index])
+        return scores
 
     @cached_property
     def log_allowed_share(self) -> float:
@@ -89,13 +112,6 @@ class Space:
         wanted = min(20_000, max(200, int(rough * 2e6)))
         return math.log(self._draw_start(wanted, rng)[1])
 
-    def wrapped(self, points: Array, about: Array) -> Array:
-        """With each periodic coordinate in the period centred on `about`."""
-        if self.periodic:
-            points = points.copy()
-            points[self.periodic] = wrap(points[self.periodic], about[self.periodic, None])
-        return points
-
     def gathered(self, points: Array, weights: Array | None = None) -> Array:
         """Wrapped about the circular mean, so that a cloud across the seam is in one piece."""
         if not self.periodic:
@@ -104,7 +120,7 @@ class Space:
         about = np.zeros(self.dimension)
         # With no clear direction, the prior's own period is the one that the user expects.
         about[self.periodic] = np.angle(turn) * PERIOD / (2 * np.pi) * (np.abs(turn) > 0.1)
-        return self.wrapped(points, about)
+        return wrapped(points, about, self.periodic)
 
     def _draw_start(self, count: int, rng: np.random.Generator) -> tuple[Array, float]:
         return self.draw_allowed(lambda size: self._draw_freely(size, rng), count, at_start=True)

@@ -14,14 +14,14 @@ from scipy import special
 from nextshot.algorithms.config import ParameterConfig
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.gaussian import LOG_2PI
-
-PERIOD = math.sqrt(12)  # the width in z of a uniform prior, and so of one period
+from nextshot.algorithms.numerics.periodic import PERIOD
 
 
 class Axis:
     """The value is `centre + scale * z`, with a normal prior."""
 
     periodic = False
+    standard_normal = True  # whether that is the prior of z
     bounded = False  # whether the prior's edges hold the value in for ever
 
     def __init__(self, centre: float, scale: float) -> None:
@@ -32,6 +32,14 @@ class Axis:
 
     def coordinate(self, value: Any) -> Any:
         return (value - self.centre) / self.scale
+
+    def slope(self, z: Any) -> Any:
+        """Of the value in z."""
+        return self.scale
+
+    def prior_score(self, z: Array) -> Array:
+        """The slope of `log_prior`."""
+        return -z
 
     def quantile(self, share: Array) -> Array:
         """The z below which this share of the prior lies."""
@@ -51,8 +59,11 @@ class BoundedAxis(Axis):
     def value(self, z: Any) -> Any:
         return self._low + self._width * special.ndtr(z)
 
+    def slope(self, z: Any) -> Any:
+        return self._width * np.exp(self.log_prior(z))
+
     def coordinate(self, value: Any) -> Any:
-        return special.ndtri((value - self._low) / self._width)
+        return special.ndtri(np.clip((value - self._low) / self._width, 0.0, 1.0))
 
 
 class LogBoundedAxis(BoundedAxis):
@@ -63,13 +74,21 @@ class LogBoundedAxis(BoundedAxis):
     def value(self, z: Any) -> Any:
         return np.exp(super().value(z))
 
+    def slope(self, z: Any) -> Any:
+        return self.value(z) * super().slope(z)
+
     def coordinate(self, value: Any) -> Any:
         return super().coordinate(np.log(value))
 
 
 class UniformStartAxis(Axis):
+    standard_normal = False
+
     def __init__(self, low: float, high: float) -> None:
         super().__init__(low / 2 + high / 2, (high - low) / PERIOD)
+
+    def prior_score(self, z: Array) -> Array:
+        return np.zeros(z.shape)
 
     def quantile(self, share: Array) -> Array:
         return (share - 0.5) * PERIOD
@@ -86,9 +105,14 @@ class PeriodicAxis(UniformStartAxis):
 
 
 class LogStartAxis(Axis):
+    standard_normal = False
+
     def __init__(self, low: float, high: float) -> None:
         super().__init__(*_loguniform_moments(low, high))
         self._low, self._high, self._span = low, high, math.log(high) - math.log(low)
+
+    def prior_score(self, z: Array) -> Array:
+        return np.asarray(-self.scale / self.value(z))
 
     def quantile(self, share: Array) -> Array:
         return np.asarray(self.coordinate(self._low * np.exp(self._span * share)))
@@ -107,11 +131,6 @@ def make_axis(prior: ParameterConfig, periodic: bool) -> Axis:
         return (LogStartAxis if prior.drift else LogBoundedAxis)(*prior.loguniform)
     assert prior.normal
     return Axis(*prior.normal)
-
-
-def wrap(z: Any, about: Any = 0.0) -> Any:
-    """A periodic coordinate, moved by whole periods to the one nearest `about`."""
-    return z - PERIOD * np.round((z - about) / PERIOD)
 
 
 def _loguniform_moments(low: float, high: float) -> tuple[float, float]:

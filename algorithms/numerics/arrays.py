@@ -6,14 +6,20 @@ readings are (readings, draws).
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Values = dict[str, Any]  # parameters or settings by name: numpy floats, or arrays that broadcast
-State = dict[str, Any]  # what a snapshot holds: JSON's types and arrays, nested freely
+
+
+class Sample(NamedTuple):
+    """A distribution as points, with weights that sum to one."""
+
+    points: Array
+    weights: Array
 
 
 def normalise(log_weights: Array) -> tuple[Array, float]:
@@ -25,6 +31,12 @@ def normalise(log_weights: Array) -> tuple[Array, float]:
     total = float(weights.sum())
     weights /= total
     return weights, top + math.log(total)
+
+
+def mean_and_sd(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Along the last axis."""
+    mean = values.dot(weights)
+    return mean, np.sqrt(np.square(values - mean[..., None]).dot(weights))
 
 
 def effective_share(weights: Array) -> float:
@@ -44,6 +56,16 @@ def quantiles(values: Array, weights: Array, levels: Array) -> Array:
     order = order[weights[order] > 0]
     middles = np.cumsum(weights[order]) - weights[order] / 2
     return np.asarray(np.interp(levels * weights.sum(), middles, values[order]))
+
+
+def gentle_power(log_likelihoods: Array, log_weights: Array, most: float) -> float:
+    """The highest power of the likelihoods, up to `most`, that keeps half the effective draws."""
+    enough = effective_share(normalise(log_weights)[0]) / 2
+
+    def is_gentle(power: float) -> bool:
+        return effective_share(normalise(log_weights + power * log_likelihoods)[0]) > enough
+
+    return longest_step(is_gentle, most)
 
 
 def longest_step(is_gentle: Callable[[float], bool], most: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.snapshots.state import record
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -23,6 +24,7 @@ def cholesky(covariance: Array) -> Array:
     return np.asarray(factor)
 
 
+@record
 class Gaussian(NamedTuple):
     mean: Array
     factor: Array
@@ -30,6 +32,11 @@ class Gaussian(NamedTuple):
     @classmethod
     def standard(cls, dimension: int) -> Self:
         return cls(np.zeros(dimension), np.eye(dimension))
+
+    @classmethod
+    def from_root(cls, mean: Array, root: Array) -> Self:
+        """With the covariance root @ root.T."""
+        return cls(mean, _triangle(root))
 
     @classmethod
     def fit(cls, points: Array, weights: Array) -> Self:
@@ -64,11 +71,19 @@ class Gaussian(NamedTuple):
         inverse, _ = lapack.dtrtri(self.factor, lower=1)
         return np.asarray(inverse.dot(points - self.mean[:, None]))
 
+    def squared_distance(self, points: Array) -> Array:
+        """From the mean, in standard deviations (Mahalanobis's)."""
+        return np.asarray(np.square(self.whiten(points)).sum(axis=0))
+
     def log_density(self, points: Array) -> Array:
         return log_standard(self.whiten(points)) - self.log_volume
 
     def widened(self, times: float) -> "Gaussian":
         return Gaussian(self.mean, self.factor * times)
+
+    def reordered(self, order: Sequence[int]) -> "Gaussian":
+        """Of these coordinates alone, in this order."""
+        return Gaussian(self.mean[list(order)], _triangle(self.factor[list(order)]))
 
     def nested(self, inner: "Gaussian") -> "Gaussian":
         """`inner`, given in this Gaussian's whitened coordinates, in the outer coordinates."""

@@ -49,14 +49,20 @@ def turned_nodes(dimension: int, count: int, spread: float) -> list[Nodes]:
     return [Nodes(turn.dot(nodes.points), nodes.weights) for turn in turns]
 
 
-@cache
-def crossed_nodes(steady: int, drifting: int, least: int, spread: float) -> list[Nodes]:
-    """Every node of the steady coordinates, which come first, with every node of the drifting ones.
+def crossed_nodes(steady: list[int], drifting: list[int], least: int, spread: float) -> list[Nodes]:
+    """Every node of the steady coordinates with every node of the drifting ones.
 
     Under drift the updates never get weaker, and with one set of nodes their errors would leak into
     the steady coordinates until they looked like knowledge. Crossed sets are independent at every
     order, so the steady coordinates change only by as much as a reading depends on them.
     """
+    order = np.argsort([*steady, *drifting])
+    crossed = _crossed(len(steady), len(drifting), least, spread)
+    return [Nodes(each.points[order], each.weights) for each in crossed]
+
+
+@cache
+def _crossed(steady: int, drifting: int, least: int, spread: float) -> list[Nodes]:
     outer = 12 * steady
     inner = max(32 * drifting, 2 * math.ceil(least / outer / 2))
     turns = turned_nodes(steady, outer, spread), turned_nodes(drifting, inner, spread)
@@ -72,6 +78,11 @@ def crossed_nodes(steady: int, drifting: int, least: int, spread: float) -> list
 def summary_nodes(dimension: int) -> Nodes:
     """Fine enough for quantiles, and wide enough to weigh against a posterior with heavy tails."""
     return normal_nodes(dimension, 512 if dimension == 1 else 2048, 2.5)
+
+
+def audit_nodes(dimension: int) -> Nodes:
+    """As wide, and just enough for a posterior's moments and mass."""
+    return normal_nodes(dimension, max(256, min(128 * dimension, 1024), 64 * dimension), 2.5)
 
 
 def usual_count(dimension: int) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.introspect import opt_func_info
 
-_WORTHWHILE = 100  # elements
+_WORTHWHILE = 1000  # elements
 
 
 def _has_fast_tangent() -> bool:

@@ -1,32 +1,31 @@
 """How much time passed between measurements, which is what makes parameters drift."""
 
-from dataclasses import dataclass
+from nextshot.algorithms.snapshots.state import Stateful
 
 
-@dataclass
-class Clock:
+class Clock(Stateful):
     """Goes by the measurements' own `time`, else the stream's `interval`, else their arrival.
 
     The instrument's clock and the daemon's are never subtracted from each other. A time that steps
-    back counts as no time. One such step is taken for a late resend, and the next gap is measured
-    from the newest time; if the times go on from there, the clock was set back.
+    back counts as no time, and the gaps go on from there, as the clock may have been set back. But
+    a time past all earlier ones is measured from the newest of them: the others were late resends.
     """
 
-    interval: float | None
-    newest: float | None = None
-    previous: float | None = None
-    arrived: float | None = None
-    started: bool = False
+    STATE = ("newest", "previous", "arrived", "started")
+
+    def __init__(self, interval: float | None) -> None:
+        self._interval, self.started = interval, False
+        self.newest: float | None = None
+        self.previous: float | None = None
+        self.arrived: float | None = None
 
     def advance(self, time: float | None, arrived: float | None) -> float:
         if time is not None and self.newest is not None and self.previous is not None:
-            late = self.previous < time < self.newest
-            elapsed = time - (self.previous if late else self.newest)
-            self.newest = time if late else max(time, self.newest)
+            elapsed = time - (self.newest if time >= self.newest else self.previous)
+            self.newest = max(time, self.newest)
         else:
-            both = arrived is not None and self.arrived is not None
-            elapsed = self.interval or (arrived - self.arrived if both else 0.0)  # type: ignore[operator]
-            self.newest = time
+            waited = 0.0 if arrived is None or self.arrived is None else arrived - self.arrived
+            elapsed, self.newest = self._interval or waited, time
         elapsed = max(elapsed, 0.0) if self.started else 0.0
         self.previous, self.arrived, self.started = time, arrived, True
         return elapsed

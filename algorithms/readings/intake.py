@@ -6,7 +6,8 @@ from typing import Any
 from nextshot.algorithms.config import SettingConfig, StreamConfig
 from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
-from nextshot.algorithms.models.noise import Noise
+from nextshot.algorithms.models.likelihoods.base import Span
+from nextshot.algorithms.models.outliers import Outliers
 from nextshot.algorithms.readings.rows import Row
 from nextshot.algorithms.validation import quote, suggest
 
@@ -16,8 +17,10 @@ _SLACK = 0.25  # how far outside its range a setting may be, as a share of the r
 class Intake:
     """Depends on the config alone, so any thread may use it."""
 
-    def __init__(self, config: StreamConfig, channels: Sequence[str], noise: Noise) -> None:
-        self._config, self._channels, self._noise = config, list(channels), noise
+    def __init__(self, config: StreamConfig, channels: Sequence[str], spans: list[Span]) -> None:
+        self._config, self._channels, self._spans = config, list(channels), spans
+        self._likelihood, self._outliers = config.likelihood, Outliers(config.outliers)
+        self._field, self._given = self._likelihood.field, config.given
         self._accepted = {name: _accepted(each) for name, each in config.settings.items()}
         self._learns_sigma = isinstance(config.sigma, str)
 
@@ -38,20 +41,20 @@ class Intake:
             return
         columns, first = self._columns(fields), len(self._accepted)
         suspects = {0, *(each.index(end(each)) for each in columns[:first] for end in (min, max))}
-        if self._config.noise != "gaussian":
-            for counts in columns[first : first + len(self._channels)]:
-                pairs = zip(counts, columns[-1], strict=True)
-                suspects.update(dict(zip(pairs, range(len(counts)), strict=True)).values())
+        reads, givens = columns[first:][: len(self._channels)], columns[-len(self._channels) :]
+        for pair in () if self._likelihood.normal else zip(reads, givens, strict=True):
+            distinct = {each: index for index, each in enumerate(zip(*pair, strict=True))}
+            suspects.update(distinct.values())
         for index in sorted(suspects):
             self._point([column[index] for column in columns])
 
     def _fields(self, measurement: Measurement) -> list[Any]:
-        """The settings, each channel's value, each channel's sigma, and the shots."""
+        """The settings, each channel's value, then each channel's shots or sigma."""
         _require_keys("settings", measurement.settings, self._accepted)
         settings = [measurement.settings[name] for name in self._accepted]
         values = self._by_channel("value", measurement.value, shared=False)
-        sigmas = self._by_channel("sigma", measurement.sigma, shared=True)
-        return [*settings, *values, *sigmas, measurement.shots]
+        given = getattr(measurement, self._field) if self._field else None
+        return [*settings, *values, *self._by_channel(self._field or "", given, shared=True)]
 
     def _by_channel(self, field: str, given: Any, shared: bool) -> list[Any]:
         if isinstance(given, dict):
@@ -69,7 +72,7 @@ class Intake:
         values = fields[len(self._accepted) :][: len(self._channels)]
         names = [f"settings.{name}" for name in self._accepted]
         channels = [f".{each}" for each in self._channels] if len(values) > 1 else [""]
-        names += [field + each for field in ("value", "sigma") for each in channels] + ["shots"]
+        names += [field + each for field in ("value", self._field or "") for each in channels]
         lists = [pair for pair in zip(names, fields, strict=True) if isinstance(pair[1], list)]
         if not all(isinstance(each, list) for each in values):
             raise MeasurementError(f"value: should be a list, as {lists[0][0]} is one")
@@ -81,7 +84,7 @@ class Intake:
         return [each if isinstance(each, list) else [each] * len(values[0]) for each in fields]
 
     def _point(self, fields: Sequence[Any]) -> list[Row]:
-        first, channels, noise = len(self._accepted), len(self._channels), self._noise
+        first, channels = len(self._accepted), len(self._channels)
         settings = fields[:first]
         for setting, (name, (low, high)) in zip(settings, self._accepted.items(), strict=True):
             if not low <= setting <= high:
@@ -91,12 +94,19 @@ class Intake:
                     f"{allowed.bounds[1]:.6g} {allowed.unit}".rstrip()
                     + "; is the unit wrong?"
                 )
-        rows = []
+        rows, likelihood, outliers = [], self._likelihood, self._outliers
         for channel in range(channels):
-            read, sigma = fields[first + channel], fields[first + channels + channel]
-            value, weight, constant, junk = noise.describe(read, fields[-1], sigma, channel)
-            learnt = float(self._learns_sigma and sigma is None)
-            statistics = (value, weight, constant + noise.log_real, junk + noise.log_junk, 1.0, 0.0)
+            read, given = fields[first + channel], fields[first + channels + channel] or self._given
+            if given is None and self._field and not self._learns_sigma:
+                raise MeasurementError(
+                    f"{self._field}: this is required, as the stream's config has no {self._field}"
+                )
+            constant = likelihood.log_constant(read, given) + outliers.log_real
+            junk = likelihood.log_outlier_density(read, given, self._spans[channel])
+            junk += outliers.log_junk
+            value, weight = likelihood.value(read, given), likelihood.weight(given)
+            learnt = float(self._learns_sigma and given is None)
+            statistics = (value, weight, constant, junk, junk, 1.0, 0.0)
             rows.append((*statistics, 0.0, learnt, float(channel), *settings))
         return rows
 

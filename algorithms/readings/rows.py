@@ -1,57 +1,64 @@
 """Measurements in the form that likelihoods use: one row for each number that was read.
 
-A trace gives a row for each point, and channels a row each. Rows at the same settings can be merged
-without loss, since a row holds sufficient statistics.
+A trace gives a row for each point, and channels a row each. A row holds sufficient statistics, all
+that a likelihood needs. So rows at the same settings can be merged without loss, and multiplying
+the columns in `ADDITIVE` makes a row count that many times.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nextshot.algorithms.numerics.arrays import Array
 
 Row = tuple[float, ...]
-VALUE, WEIGHT, CONSTANT, JUNK, COUNT, SCATTER, STEP, LEARNT, CHANNEL, SETTINGS = range(10)
+VALUE, WEIGHT, CONSTANT, JUNK, FLOOR, COUNT, SCATTER, STEP, LEARNT, CHANNEL, SETTINGS = range(11)
+ADDITIVE = slice(WEIGHT, STEP)
 
 
 class Readings:
-    """One or more rows. Each field is a float for one row, or else a column of shape (rows, 1)."""
+    """One or more rows. Each field is a float for one row, or else a column of shape (rows, 1).
+
+    With `flat`, each field has the shape (rows,), for work that has its draws on the first axis.
+    """
 
     __slots__ = (
-        *("value", "weight", "constant", "junk", "count", "scatter", "step", "learnt", "channel"),
+        *("value", "weight", "constant", "floor", "count", "scatter", "step", "learnt", "channel"),
         *("settings", "rows", "single", "_pieces"),
     )
 
-    value: Any  # the mean of what was read; for binomial noise, the share of successes
-    weight: Any  # shots, or 1/sigma**2, or 1 for each count and each reading of a learnt sigma
+    value: Any  # the mean of what was read, on the scale of the formula
+    weight: Any  # see `Likelihood.weight`
     constant: Any  # the part of the log likelihood that no parameter changes
-    junk: Any  # the log probability of being junk and reading like this
+    floor: Any  # the log likelihood as an outlier; JUNK has that for noise as stated
     count: Any  # readings merged into the row
     scatter: Any  # their weighted sum of squares about `value`
     step: Any  # which step of a drifting path the row was read at
     learnt: Any  # 1 if sigma is the model's parameter, 0 if it is in `weight`
     channel: Any  # index into the model's channels
 
-    def __init__(self, rows: Sequence[Row] | Array) -> None:
+    def __init__(self, rows: Sequence[Row] | Array, flat: bool = False) -> None:
         self.rows: Any = rows
         self._pieces: tuple[int, list[Readings]] | None = None
-        self.single = len(rows) == 1
+        self.single = len(rows) == 1 and not flat
         fields: Sequence[Any]
         if self.single:
-            fields = rows[0]
-            self.settings = [np.float64(each) for each in fields[SETTINGS:]]
+            fields = rows[0] if isinstance(rows[0], tuple) else rows[0].tolist()
+            self.settings = list(map(np.float64, fields[SETTINGS:]))
         else:
-            fields = list(np.ascontiguousarray(np.transpose(rows))[:, :, None])
+            columns = np.ascontiguousarray(np.transpose(rows))
+            fields = list(columns if flat else columns[:, :, None])
             self.settings = list(fields[SETTINGS:])  # in the order of the config
-        self.value, self.weight, self.constant, self.junk, self.count = fields[:SCATTER]
+        self.value, self.weight, self.constant, _, self.floor, self.count = fields[:SCATTER]
         self.scatter, self.step, self.learnt, self.channel = fields[SCATTER:SETTINGS]
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def split(self, size: int) -> list["Readings"]:
-        if len(self) <= size:
+        if len(self.rows) <= size:
             return [self]
         if self._pieces is None or self._pieces[0] != size:  # asked for again at every sweep
             starts = range(0, len(self), size)
@@ -59,13 +66,22 @@ class Readings:
         return self._pieces[1]
 
 
-def merge_rows(table: Array) -> Array:
+def repeated(table: Sequence[Row] | Array, times: Array | float) -> Array:
+    """The rows, each counting so many times, which need not be a whole number."""
+    table = np.array(table)
+    table[:, ADDITIVE] *= np.reshape(times, (-1, 1))
+    return table
+
+
+def merge_rows(table: Array, mergeable: NDArray[np.bool_]) -> Array:
     """One row for each distinct step, channel and settings, in order of first appearance."""
-    _, first, group = np.unique(table[:, STEP:], axis=0, return_index=True, return_inverse=True)
-    group = group.ravel()
-    merged = table[first]
-    weight = table[:, WEIGHT]
-    for column in (WEIGHT, CONSTANT, JUNK, COUNT, SCATTER):
+    keys = np.column_stack([table[:, STEP:], np.where(mergeable, -1, np.arange(len(table)))])
+    order = np.lexsort(keys.T)
+    is_first = np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)]
+    first, group = order[is_first], np.empty_like(order)
+    group[order] = np.cumsum(is_first) - 1
+    merged, weight = table[first], table[:, WEIGHT]
+    for column in range(ADDITIVE.start, ADDITIVE.stop):
         merged[:, column] = np.bincount(group, table[:, column])
     # Offsets from the group's first value keep the digits of 5e9 ± 1.
     offset = table[:, VALUE] - merged[group, VALUE]

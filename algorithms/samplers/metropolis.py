@@ -23,6 +23,10 @@ _SCALES = np.array([1.0, 1.0, 0.5, 0.5, 0.2, 0.06])
 _PULLS = np.array([1.0, 1.0, 1.0, 0.6, 0.3])
 
 
+def most_sweeps(core: int) -> int:
+    return 4 + 2 * core
+
+
 def spread_out(
     particles: Array,
     density: Array,
@@ -38,7 +42,7 @@ def spread_out(
     """
     count, wanted = particles.shape[1], effort * (0.6 + 0.15 * core)
     accepted = 0.0
-    for sweep in range(math.ceil(effort * (4 + 2 * core))):
+    for sweep in range(math.ceil(effort * most_sweeps(core))):
         order = rng.permutation(count)
         particles, density = particles[:, order], density[order]
         moving = _coordinates(len(particles), core, sweep)
@@ -47,7 +51,8 @@ def spread_out(
         proposed_density = log_density(proposed)
         accept = np.log(rng.random(count)) < proposed_density - density + log_ratio
         # A step between two copies is no step, and one coordinate alone does not part them.
-        moved = accept & (proposed[0] != particles[0]) & (proposed[core - 1] != particles[core - 1])
+        ends = [moving[0], moving[-1]]
+        moved = accept & (proposed[ends] != particles[ends]).all(axis=0)
         particles = np.where(accept, proposed, particles)
         density = np.where(accept, proposed_density, density)
         accepted += float(moved.mean()) / (1 if len(particles) == core else 2)
@@ -57,9 +62,9 @@ def spread_out(
 
 
 def _coordinates(dimension: int, core: int, sweep: int) -> list[int]:
-    """The core and the newest kicks, and on every other sweep all the kicks."""
-    newest = core if sweep % 2 else max(core, dimension - core)
-    return [*range(core), *range(newest, dimension)]
+    """In turn: the newest kicks, those and the core, and everything."""
+    newest = list(range(max(core, dimension - core), dimension))
+    return [newest, [*range(core), *newest], list(range(dimension))][sweep % 3] or list(range(core))
 
 
 def _propose(points: Array, rng: np.random.Generator) -> tuple[Array, Array]:

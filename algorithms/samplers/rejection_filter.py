@@ -15,14 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from nextshot.algorithms.numerics.arrays import Array, effective_share, longest_step, normalise
+from nextshot.algorithms.numerics.arrays import Array, gentle_power
 from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky, log_standard
 from nextshot.algorithms.numerics.quadrature import Nodes
 
 LogDensity = Callable[[Array], Array]  # of each column of its argument
 
 BATCH = 4096
-_GENTLE = 0.5  # the effective share of the draws that a tempered step keeps
 _MOST_STEPS = 200
 
 
@@ -64,7 +63,7 @@ def accept_reject(
     dimension, left, log_evidence, rate = len(belief.mean), 1.0, 0.0, 1.0
     for steps_left in reversed(range(_MOST_STEPS)):
         trial = log_likelihood(belief.place(rng.standard_normal((dimension, min(draws, BATCH)))))
-        power = _gentle_power(trial, np.zeros(trial.size), left) if steps_left else left
+        power = gentle_power(trial, np.zeros(trial.size), left) if steps_left else left
         log_kappa = power * float(trial.max()) + math.log(kappa)
         sums = np.zeros((dimension + 1, dimension + 1))
         for white in _batches(dimension, draws, rng):
@@ -124,7 +123,7 @@ def temper(belief: Gaussian, log_likelihood: LogDensity, nodes: Nodes) -> Update
         ratios = (
             log_standard(white) + log_likelihood(belief.place(white)) - offered + inner.log_volume
         )
-        power = _gentle_power(ratios, nodes.log_weights, 1.0)
+        power = gentle_power(ratios, nodes.log_weights, 1.0)
         whole = reweight(inner, nodes, ratios)
         step = reweight(Gaussian.standard(len(belief.mean)), nodes, power * ratios).belief
         inner = inner.nested(step)
@@ -148,17 +147,6 @@ def confine(before: Gaussian, after: Gaussian, directions: Array) -> Gaussian:
     return before.nested(
         Gaussian(basis.dot(inverse.dot(after.mean - before.mean)), cholesky(covariance))
     )
-
-
-def _gentle_power(log_likelihoods: Array, log_weights: Array, most: float) -> float:
-    before = effective_share(normalise(log_weights)[0])
-
-    def is_gentle(power: float) -> bool:
-        return (
-            effective_share(normalise(log_weights + power * log_likelihoods)[0]) > _GENTLE * before
-        )
-
-    return longest_step(is_gentle, most)
 
 
 def _batches(dimension: int, draws: int, rng: np.random.Generator) -> Iterator[Array]:

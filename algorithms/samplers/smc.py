@@ -4,12 +4,12 @@ New readings are let in by a power that rises from 0 to 1. After each rise the p
 resampled and moved, so a reading can be any number of times sharper than the population is dense.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from nextshot.algorithms import tuning
 from nextshot.algorithms.numerics.arrays import (
     Array,
     effective_share,
@@ -18,12 +18,12 @@ from nextshot.algorithms.numerics.arrays import (
     resample,
 )
 from nextshot.algorithms.samplers.metropolis import spread_out
+from nextshot.algorithms.snapshots.state import record
 
-REFRESH_BELOW = 0.5  # effective share
-_GENTLE = 0.4
 _MOST_STAGES = 400
 
 
+@record
 class Cloud(NamedTuple):
     particles: Array
     weights: Array  # normalised
@@ -33,6 +33,15 @@ class Cloud(NamedTuple):
     @classmethod
     def even(cls, particles: Array, density: Array, log_evidence: float = 0.0) -> "Cloud":
         return cls(particles, np.full(density.size, 1 / density.size), density, log_evidence)
+
+    def resampled(self, count: int, offset: float) -> "Cloud":
+        chosen = resample(self.weights, count, offset)
+        return Cloud.even(self.particles[:, chosen], self.density[chosen], self.log_evidence)
+
+    def reweighted(self, gain: Array) -> "Cloud":
+        """For a target whose log density is higher by `gain`."""
+        weights, log_mean = normalise(np.log(self.weights) + gain)
+        return Cloud(self.particles, weights, self.density + gain, self.log_evidence + log_mean)
 
 
 class Arrival(NamedTuple):
@@ -47,24 +56,33 @@ class Arrival(NamedTuple):
 class Bridge(Protocol):
     """From a posterior (power 0) to the one after some more readings (power 1)."""
 
-    core: int  # see `spread_out`
+    @property
+    def core(self) -> int:
+        """See `spread_out`."""
 
     def log_density(self, particles: Array, power: float) -> Array: ...
 
     def arrival(self, particles: Array) -> Arrival: ...
 
-    def tidy(self, particles: Array) -> Array:
+    def tidy(self, particles: Array, /) -> Array:
         """The same particles, with periodic coordinates gathered."""
 
 
-def pooled(clouds: Sequence[Cloud], size: int) -> Cloud:
-    """The average of independent runs, each counting by the evidence that it found."""
-    shares, log_sum = normalise(np.array([cloud.log_evidence for cloud in clouds]))
-    weights = [cloud.weights * share for cloud, share in zip(clouds, shares, strict=True)]
-    chosen = resample(np.concatenate(weights), size, 0.5)
-    particles = np.hstack([cloud.particles for cloud in clouds])[:, chosen]
-    density = np.concatenate([cloud.density for cloud in clouds])[chosen]
-    return Cloud.even(particles, density, log_sum - math.log(len(clouds)))
+class Geometric(NamedTuple):
+    """The bridge start**(1 - power) * end**power, between any two log densities."""
+
+    start: Callable[[Array], Array]
+    end: Callable[[Array], Array]
+    core: int
+    tidy: Callable[[Array], Array]
+
+    def log_density(self, particles: Array, power: float) -> Array:
+        density = power * self.end(particles)
+        return density if power == 1 else density + (1 - power) * self.start(particles)
+
+    def arrival(self, particles: Array) -> Arrival:
+        gain = self.end(particles) - self.start(particles)
+        return Arrival(lambda power: power * gain, lambda: None)
 
 
 def anneal(
@@ -72,36 +90,32 @@ def anneal(
     bridge: Bridge,
     rng: Callable[[], np.random.Generator],
     arrival: Arrival | None = None,
-    shaken: bool = False,
-) -> tuple[Cloud, int]:
-    """The cloud at power 1, and how often it was moved. `rng` is called only if needed.
-
-    If the cloud will be `shaken` before its next use, the last resampling needs no moves.
-    """
-    power, refreshes, generator = 0.0, 0, None
+    may_go_on: Callable[[], bool] = lambda: True,
+) -> Cloud | None:
+    """The cloud at power 1; None if it had to be moved, but may not. `rng` is called if needed."""
+    power, stages, generator = 0.0, 0, None
     while power < 1:
         arrival = arrival or bridge.arrival(cloud.particles)
         before = arrival.log_likelihood(power) if power else 0.0
-        step, gain = _next_step(cloud.weights, arrival, power, before, refreshes >= _MOST_STAGES)
+        step, gain = _next_step(cloud.weights, arrival, power, before, stages >= _MOST_STAGES)
         power = 1.0 if step >= 1 - power else power + step
-        weights, log_mean = normalise(np.log(cloud.weights) + gain)
-        cloud = Cloud(cloud.particles, weights, cloud.density + gain, cloud.log_evidence + log_mean)
-        if power == 1 and effective_share(weights) >= REFRESH_BELOW:
+        cloud = cloud.reweighted(gain)
+        if power == 1 and effective_share(cloud.weights) >= tuning.RESAMPLE_BELOW:
             break
-        if power == 1 and shaken:
-            return pooled([cloud], weights.size), refreshes
+        if not may_go_on():
+            return None
         generator = generator or rng()
-        cloud, refreshes, arrival = refresh(cloud, bridge, power, generator), refreshes + 1, None
-    return cloud, refreshes
+        cloud, stages, arrival = refresh(cloud, bridge, power, generator), stages + 1, None
+    return cloud
 
 
 def refresh(
     cloud: Cloud, bridge: Bridge, power: float, rng: np.random.Generator, effort: float = 1.0
 ) -> Cloud:
-    chosen = resample(cloud.weights, cloud.weights.size, rng.random())
+    cloud = cloud.resampled(cloud.weights.size, rng.random())
     particles, density = spread_out(
-        bridge.tidy(cloud.particles[:, chosen]),
-        cloud.density[chosen],
+        bridge.tidy(cloud.particles),
+        cloud.density,
         lambda moved: bridge.log_density(moved, power),
         rng,
         core=bridge.core,
@@ -124,7 +138,7 @@ def _next_step(
     def is_gentle(step: float) -> bool:
         factors = np.exp(gain(step) - gain(step).max())
         shares = weights * factors
-        return bool(shares.sum() ** 2 > _GENTLE * shares.dot(factors))
+        return bool(shares.sum() ** 2 > tuning.GENTLE_STEP * shares.dot(factors))
 
     step = 1 - power
     if not hurry:

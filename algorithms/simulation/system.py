@@ -7,12 +7,10 @@ import numpy as np
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
-from nextshot.algorithms.models.drift import Walk
-from nextshot.algorithms.models.model import compile_models
+from nextshot.algorithms.models.drift import make_process
+from nextshot.algorithms.models.model import compile_models, spans
 from nextshot.algorithms.numerics.arrays import Values
 from nextshot.algorithms.validation import suggest
-
-_USUAL_SHOTS = 100
 
 
 class SimulatedSystem:
@@ -31,6 +29,7 @@ class SimulatedSystem:
         if self.model_name not in models:
             raise ConfigError(f"there is no model {model!r}; {suggest(model, models)}")
         self._config, self._model = config, models[self.model_name]
+        self._usual = config.likelihood.usual(spans(list(models.values()))[0])
         self._rng = np.random.default_rng([seed, 2**32 - 1])  # apart from an estimator's streams
         space = self._model.space
         for name in truth or ():
@@ -41,7 +40,7 @@ class SimulatedSystem:
         drawn = space.values(space.draw(1, self._rng))
         self.truth = {name: float(drawn[name][0]) for name in space.priors} | dict(truth or {})
         self._walks = {
-            name: Walk.of(prior, self._rate(prior.drift))
+            name: (make_process(prior), self._rate(prior.drift))
             for name, prior in space.priors.items()
             if prior.drift
         }
@@ -51,8 +50,8 @@ class SimulatedSystem:
     def measure(self, settings: Mapping[str, float]) -> Measurement:
         config, model, rng = self._config, self._model, self._rng
         interval = config.interval or 1.0
-        for name, walk in self._walks.items() if self._count else ():
-            self.truth[name] = float(walk.step(self.truth[name], interval, rng.normal()))
+        for name, (process, rate) in self._walks.items() if self._count else ():
+            self.truth[name] = float(process.step(self.truth[name], interval, rate, rng.normal()))
         self._count += 1
         scope: Values = {
             name: np.array([value], dtype=float)
@@ -64,22 +63,16 @@ class SimulatedSystem:
             raise ConfigError(
                 f"the formula is undefined at {dict(settings)} for the truth {self.truth}"
             )
-        shots = config.shots or _USUAL_SHOTS
-        sigma = (
-            float(np.ravel(scope[config.sigma])[0])
-            if isinstance(config.sigma, str)
-            else config.sigma
-        )
-        stated = sigma or model.noise.usual_sigma
+        learnt = float(np.ravel(scope[model.sigma_name])[0]) if model.sigma_name else None
+        given, field = learnt or config.given or self._usual, model.likelihood.field
         value = {
-            name: model.noise.draw(mean, stated, shots, rng)
+            name: model.likelihood.draw(mean, given, rng)
             for name, mean in zip(model.channels, means, strict=True)
         }
         return Measurement(
             settings=dict(settings),
             value=value[SINGLE_CHANNEL] if model.channels == [SINGLE_CHANNEL] else value,
-            shots=shots if config.noise == "binomial" else None,
-            sigma=stated if config.noise == "gaussian" and sigma is None else None,
+            **({field: given} if field and not config.sigma else {}),
             time=self._count * interval if self._walks else None,
         )
 

@@ -140,7 +140,7 @@ def _score(
 
 def _nearest_alias(value: float, summary: Summary, name: str, model: Model) -> float:
     """A phase of π is not missed by an estimate of -π."""
-    axis = dict(zip(model.space.names, model.space.axes, strict=True)).get(name)
+    axis = dict(zip(model.space.names, model.space.axes, strict=False)).get(name)
     ends = model.config.parameters[name].uniform if axis and axis.periodic else None
     if ends is None:
         return value

@@ -24,8 +24,8 @@ def replay(playback: Playback, plot: Path | None, trace: Path | None) -> Estimat
     watchers: list[Callable[[Entry, Estimator], None]] = []
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))  # as in the daemon, so that sums round alike
-        if trace:
-            watchers.append(TraceWriter(stack.enter_context(replacing(trace))))
+        if writer := trace and TraceWriter(stack.enter_context(replacing(trace))):
+            watchers.append(writer)
         if plot:
             # matplotlib takes longer to import than most replays take to run.
             from nextshot.adapters.plots.figure import plot_format, save_figure
@@ -45,7 +45,10 @@ def replay(playback: Playback, plot: Path | None, trace: Path | None) -> Estimat
                         watch(record.entry, run.estimator)
         if plot:
             save_figure(history, run.estimator, picture, kind)
-        return run.estimator.estimate()
+        final = run.estimator.estimate()
+        if writer:
+            writer.finish(final)
+        return final
 
 
 class _Run:

@@ -19,6 +19,7 @@ from nextshot.daemon.streams.pool import Pool
 State = Literal["recovering", "ready", "failed"]
 Result = TypeVar("Result")
 
+_ESTIMATE_SHARE = 0.2  # of the time at most, as an estimate may search while the instrument waits
 _SLICE_SECONDS = 0.2
 _ESTIMATE_SECONDS = 0.5
 _BACKLOG_DESIGN_SECONDS = 1.0
@@ -71,7 +72,7 @@ class Worker:
         self._stored = journal.last
         self._design: Design | None = None
         self._design_position = self._estimate_position = -1
-        self._designed_at = self._estimated_at = self._progress_at = -float("inf")
+        self._designed_at = self._next_estimate = self._progress_at = -float("inf")
 
     def notify(self, stored: int, questions: list[Question]) -> None:
         """The journal has grown, or somebody has asked again."""
@@ -127,7 +128,7 @@ class Worker:
         if belief.position < self._stored:
             return 0
         if self._estimate_position != belief.position:
-            return self._estimated_at + _ESTIMATE_SECONDS - time.monotonic()
+            return self._next_estimate - time.monotonic()
         return _RETRY_SECONDS if self._journal.failure else _IDLE_SECONDS
 
     def _publish(self, caught_up: bool, last_turn: bool) -> None:
@@ -136,11 +137,13 @@ class Worker:
             if caught_up or time.monotonic() - self._designed_at > _BACKLOG_DESIGN_SECONDS:
                 self._answer()
         finally:
-            due = last_turn or time.monotonic() - self._estimated_at >= _ESTIMATE_SECONDS
+            due = last_turn or time.monotonic() >= self._next_estimate
             if due and self._estimate_position != position:
-                self._estimated_at, self._estimate_position = time.monotonic(), -1
+                started, self._estimate_position = time.monotonic(), -1
+                self._next_estimate = started + _ESTIMATE_SECONDS
                 self._listener.on_estimate(self.belief.estimator.estimate())
-                self._estimate_position = position
+                self._estimate_position, took = position, time.monotonic() - started
+                self._next_estimate = started + max(_ESTIMATE_SECONDS, took / _ESTIMATE_SHARE)
         if self._design_position == position and self._estimate_position >= 0:
             self._enter("ready")
 

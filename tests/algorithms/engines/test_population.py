@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from nextshot.algorithms import Estimator
-from nextshot.algorithms.engines import collapsed
+from nextshot.algorithms.models import marginalised
 
 T = np.arange(1.0, 41)
 TONES = [(0.11, 1.5, -0.8), (0.128, -1.0, 1.2), (0.37, 0.9, 0.9)]
@@ -68,9 +68,9 @@ def test_the_evidence_is_the_integral_of_the_dense_marginal_likelihood(as_trace)
 def test_linear_parameters_are_integrated_out_only_under_gaussian_noise(
     noise, integrates, monkeypatch
 ):
-    calls, marginalize = [], collapsed.marginalize
+    calls, marginalize = [], marginalised.marginalize
     monkeypatch.setattr(
-        collapsed, "marginalize", lambda *a, **k: calls.append(1) or marginalize(*a, **k)
+        marginalised, "marginalize", lambda *a, **k: calls.append(1) or marginalize(*a, **k)
     )
     decay = {
         "formula": "a*exp(-t/T)",

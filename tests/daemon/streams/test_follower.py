@@ -139,7 +139,10 @@ def test_the_state_of_each_release_carries_on(stored, tmp_path):
     expected = json.loads((folder / "expected.json").read_text())
     table = load_config(folder / "lab.toml", {}).streams["decay"].model_dump(exclude_unset=True)
     with contextlib.closing(Journal(journal_path(folder, "decay"), seed=0)) as journal:
-        belief = Bench(journal).recover(table)
+        bench = Bench(journal)
+        belief = bench.recover(table)
+        assert bench.events == []  # no checkpoint was refused, and no history is missing
+        assert journal.pruned == (110 if "pruned" in stored.name else 0)
         first = next(read_journal(folder, "decay")[1]).measurement
         resend = Record(1.0, first.run, first.seq, None, first.model_dump_json(exclude_none=True))
         assert journal.append([resend]) == ["repeat"]

@@ -1,30 +1,32 @@
-"""A model with its linear parameters integrated out, and the path to anneal that along."""
+"""A model with its linear parameters integrated out, for marginalized population Monte Carlo."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nextshot.algorithms.linear import linear_parameters, split
 from nextshot.algorithms.marginal import Marginal, marginalize
-from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.models.noise import GaussianNoise
-from nextshot.algorithms.models.transforms import PERIOD, Axis, BoundedAxis
+from nextshot.algorithms.models.transforms import Axis, BoundedAxis
 from nextshot.algorithms.numerics.arrays import Array, Values
 from nextshot.algorithms.numerics.gaussian import LOG_2PI
+from nextshot.algorithms.numerics.periodic import PERIOD
 from nextshot.algorithms.readings.rows import Readings
-from nextshot.algorithms.samplers.smc import Arrival
+
+if TYPE_CHECKING:
+    from nextshot.algorithms.models.model import Model
 
 _BLOCK = 2**17  # predictions held at a time
 
 
-class Collapsed:
+class Marginalised:
     """It knows nothing of junk or drift.
 
     A uniform prior on a linear parameter is replaced by the normal with the same mean and sd, and
     `expand` weighs that away again.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: "Model") -> None:
         self._model, self.space = model, model.space
         space = self.space
         constrained = {name for each in space.constraints for name in each.names}
@@ -34,7 +36,7 @@ class Collapsed:
             if type(axis) in (Axis, BoundedAxis) and name not in {model.sigma_name, *constrained}
         ]
         candidates.sort(key=lambda name: not space.priors[name].normal)
-        usable = model.formulas and isinstance(model.noise, GaussianNoise)
+        usable = model.formulas and model.likelihood.normal
         names = linear_parameters(model.formulas.values(), candidates) if usable else []
         self.linear = [space.names.index(name) for name in names]
         self.nonlinear = [index for index in range(space.dimension) if index not in self.linear]
@@ -48,21 +50,21 @@ class Collapsed:
         points[self.nonlinear] = nonlinear
         return points
 
-    def log_prior(self, nonlinear: Array) -> Array:
+    def log_density(self, nonlinear: Array, readings: Readings) -> Array:
+        """The posterior of the other coordinates, whose integral is the evidence."""
         points, space = self.embed(nonlinear), self._model.space
         density = space.log_prior(points) + len(self.linear) * LOG_2PI / 2
-        return np.where(space.allows(points, at_start=True), density, -np.inf)
-
-    def log_likelihood(self, nonlinear: Array, readings: Readings) -> Array:
-        if not len(readings):
-            return np.zeros(nonlinear.shape[1])
         pieces = self._pieces(nonlinear, readings)
-        return np.concatenate([self._marginal(piece, readings)[0] for piece in pieces])
+        density += np.concatenate([self._marginal(piece, readings)[0] for piece in pieces])
+        return np.where(space.allows(points, at_start=True), density, -np.inf)
 
     def expand(
         self, nonlinear: Array, readings: Readings, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Whole points, and the log density of their linear coordinates given the others."""
+        """Whole points, and the log density of their linear coordinates given the others.
+
+        For a draw that fell outside its prior, that is +inf, which gives it no weight.
+        """
         drawn = [
             self._marginal(each, readings)[1].draw(rng)
             for each in self._pieces(nonlinear, readings)
@@ -74,7 +76,8 @@ class Collapsed:
             points[index] = z = axis.coordinate(values)
             log_density += axis.log_prior(z) + math.log(PERIOD) if axis.bounded else 0.0
             log_density += math.log(axis.scale)
-        return points, log_density
+        possible = np.isfinite(points).all(axis=0)
+        return np.where(possible, points, 0.0), np.where(possible, log_density, np.inf)
 
     def _pieces(self, nonlinear: Array, readings: Readings) -> list[Array]:
         return np.array_split(
@@ -95,7 +98,9 @@ class Collapsed:
                 np.where(here, new(scope), old)
                 for new, old in zip([offset, *columns], terms, strict=True)
             ]
-        variance = np.transpose(np.atleast_2d(model.noise.variance(0.0, sigma, readings.weight)))
+        variance = np.transpose(
+            np.atleast_2d(model.likelihood.variance(0.0, sigma, readings.weight))
+        )
         marginal = marginalize(
             np.ravel(readings.value),
             terms[0] + np.zeros((nonlinear.shape[1], 1)),
@@ -105,30 +110,6 @@ class Collapsed:
             variance=variance,
         )
         # A merged row's likelihood is a Gaussian in its mean value, times what is added here.
-        peak = np.atleast_2d(model.noise.log_likelihood(readings.value, sigma, readings))
+        peak = np.atleast_2d(model.likelihood.log_density(readings.value, sigma, readings))
         extra = peak.sum(axis=0) + 0.5 * (np.log(variance) + LOG_2PI).sum(axis=1)
         return np.fmax(marginal.log_likelihood + extra, -np.inf), marginal
-
-
-class CollapsedBridge:
-    def __init__(self, collapsed: Collapsed, old: Array, new: Array) -> None:
-        self._collapsed, self._space = collapsed, collapsed.space
-        self._old, self._both = Readings(old), Readings(np.vstack([old, new]))
-        self.core = len(collapsed.nonlinear)
-
-    def log_density(self, particles: Array, power: float) -> Array:
-        collapsed = self._collapsed
-        density = collapsed.log_prior(particles) + power * collapsed.log_likelihood(
-            particles, self._both
-        )
-        if power < 1:
-            density += (1 - power) * collapsed.log_likelihood(particles, self._old)
-        return density
-
-    def arrival(self, particles: Array) -> Arrival:
-        likelihood = self._collapsed.log_likelihood
-        gain = likelihood(particles, self._both) - likelihood(particles, self._old)
-        return Arrival(lambda power: power * gain, lambda: None)
-
-    def tidy(self, particles: Array) -> Array:
-        return self._space.gathered(self._collapsed.embed(particles))[self._collapsed.nonlinear]

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from nextshot.algorithms.belief.supervisor import Belief
-from nextshot.algorithms.checks.change_points import DOUBT, MISREAD
-from nextshot.algorithms.checks.residuals import Tally
-from nextshot.algorithms.engines.base import Sample
+from nextshot.algorithms import tuning
+from nextshot.algorithms.belief.supervisor import Supervisor
+from nextshot.algorithms.belief.verdict import Verdict
 from nextshot.algorithms.messages import Caution, Health, WarningCode
 from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Sample, mean_and_sd
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.shape import count_modes
 
@@ -21,7 +21,10 @@ _EDGE = 0.08  # of a prior's range
 _WORDS: dict[str, tuple[WarningCode, str]] = {
     "ambiguous": ("ambiguous", "The data allow separate answers for {}; the mean may lie between."),
     "lock_lost": ("lock_lost", "Recent readings contradict the estimate, or the stated noise."),
-    "unsolved": ("unsolved", "The engine could not take in the last reading; narrow the prior."),
+    "unsolved": (
+        "unsolved",
+        "The engine has not taken in all of the readings exactly; narrow the priors.",
+    ),
     "moving": ("moving", "The estimate keeps moving: the model lacks a drift, or is off."),
     "restarts": ("moving", "The stream keeps restarting: the model may lack a drift."),
     "uninformed": (
@@ -51,43 +54,47 @@ def _caution(kind: str, *details: object) -> Caution:
     return Caution(code=code, message=message.format(*details))
 
 
-def report(belief: Belief, sample: Sample, tally: Tally, outliers: int) -> Health:
+def report(belief: Supervisor, verdict: Verdict, sample: Sample) -> Health:
     """Of the best model, whose draws are `sample`."""
-    leader = belief.rivals.leader
-    tracking = leader.gaussian is not None
-    pairs = zip(leader.model.space.names, sample.points, strict=False)
+    engine, tracking = (
+        belief.regime.rivals.engines[verdict.best],
+        verdict.posteriors[verdict.best].tracking,
+    )
+    pairs = zip(engine.model.space.names, sample.points, strict=False)
     modes = {} if tracking else {name: count_modes(z, sample.weights) for name, z in pairs}
-    warnings = [*_about_the_fit(belief, tally), *_about_the_edges(leader.model, sample)]
-    if unlearnt := _unlearnt(belief, sample):
+    warnings = [*_about_the_fit(belief, verdict), *_about_the_edges(engine.model, sample)]
+    if unlearnt := _unlearnt(belief, engine.model, sample):
         warnings.append(_caution("uninformed", ", ".join(unlearnt)))
     if split := [name for name, count in modes.items() if count > 1]:
         warnings.insert(0, _caution("ambiguous", ", ".join(split)))
     return Health(
         state="tracking" if tracking else "searching",
         modes=max(modes.values(), default=1),
-        outliers=outliers,
+        outliers=verdict.outliers,
         restarts=belief.restarts,
-        fit=tally.fit,
-        effective_share=leader.effective_share,
+        fit=verdict.tally.fit,
+        effective_share=engine.effective_share,
         warnings=warnings,
     )
 
 
-def _about_the_fit(belief: Belief, tally: Tally) -> Iterator[Caution]:
-    watch, leader = belief.watch, belief.rivals.leader
-    if max(watch.alarm.level - 2, watch.unease.level - DOUBT) >= MISREAD:
+def _about_the_fit(belief: Supervisor, verdict: Verdict) -> Iterator[Caution]:
+    regime, tally = belief.regime, verdict.tally
+    # What surprised the forecasts may since have been explained, by solving again.
+    unexplained = verdict.since_alarm.junk > 1 or verdict.since_alarm.dispersion(0.01) > 1
+    if verdict.alarm.nats >= tuning.ALARM + tuning.SUSPICION and unexplained:
         yield _caution("lock_lost")
-    if leader.effective_share == 0:
+    if not verdict.posteriors[verdict.best].solved:
         yield _caution("unsolved")
-    if watch.rows < _SETTLED * belief.last_stretch:
+    if regime.rows < _SETTLED * belief.last_stretch:
         yield _caution("restarts")
-    elif watch.moving or watch.wanders(leader):
+    elif regime.shift(verdict.best).nats >= tuning.MOVING:
         yield _caution("moving")
-    usual_junk = leader.setup.config.outliers or 0.0
+    usual_junk = regime.rivals.leader.model.outliers.share
     if tally.junk >= 3 and tally.junk_share > 0.25 + usual_junk:
         yield _caution("mostly junk", tally.junk_share)
-    elif tally.excess(1e-4) > 1 and tally.fit > 1.25:
-        widened = math.sqrt(tally.excess())
+    elif tally.dispersion(1e-4) > 1 and tally.fit > 1.25:
+        widened = math.sqrt(tally.dispersion())
         more = (
             f" Error bars and model odds allow for {widened:.2g} times." if widened >= 1.05 else ""
         )
@@ -99,17 +106,16 @@ def _about_the_fit(belief: Belief, tally: Tally) -> Iterator[Caution]:
         yield _caution("junk", tally.junk_share)
 
 
-def _unlearnt(belief: Belief, sample: Sample) -> list[str]:
+def _unlearnt(belief: Supervisor, model: Model, sample: Sample) -> list[str]:
     """The targets, if after many readings all of them are still as their priors have them."""
-    leader = belief.rivals.leader
-    space, setup = leader.model.space, leader.setup
-    names = [name for name in space.names if name in setup.config.target]
-    names = names or [name for name in space.names if name != leader.model.sigma_name]
-    if belief.watch.rows < _ENOUGH_ROWS or not names:
+    space = model.space
+    names = [name for name in space.names if name in model.stream.target]
+    names = names or [name for name in space.names if name != model.sigma_name]
+    if belief.regime.rows < _ENOUGH_ROWS or not names:
         return []
-    prior = setup.drift.diffuse(Gaussian.standard(space.dimension), belief.age)
-    now, rows = Gaussian.fit(*sample), [space.names.index(name) for name in names]
-    same = (now.sds > 0.9 * prior.sds) & (np.abs(now.mean - prior.mean) < 0.3 * prior.sds)
+    prior = model.drift.diffuse(Gaussian.standard(space.dimension), belief.age)
+    (means, sds), rows = mean_and_sd(*sample), [space.names.index(name) for name in names]
+    same = (sds > 0.9 * prior.sds) & (np.abs(means - prior.mean) < 0.3 * prior.sds)
     return names if same[rows].all() else []
 
 

@@ -1,0 +1,68 @@
+"""Successes out of some shots. A row's value is their share, and its weight the shots."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nextshot.algorithms.errors import MeasurementError
+from nextshot.algorithms.models.likelihoods.base import TINY, Likelihood, Span, clip, log
+from nextshot.algorithms.readings.rows import Readings
+
+_SURE = 1 - TINY
+
+
+class BinomialLikelihood(Likelihood):
+    quantity, field, yes_or_no = "share of shots", "shots", True
+
+    def value(self, read: Any, given: Any) -> Any:
+        return read / given
+
+    def weight(self, given: Any) -> Any:
+        return 1.0 * given
+
+    def usual(self, span: Span) -> int:
+        return 100
+
+    def log_constant(self, read: float, given: Any) -> float:
+        if not 0 <= read <= given or read % 1:
+            raise MeasurementError(
+                f"value: should be a whole number of successes from 0 to the {given} shots, "
+                f"not {read:.12g}"
+            )
+        return math.lgamma(given + 1) - math.lgamma(read + 1) - math.lgamma(given - read + 1)
+
+    def log_outlier_density(self, read: float, given: Any, span: Span) -> float:
+        return -math.log(given + 1)
+
+    def log_density(self, mean: Any, sigma: Any, readings: Readings) -> Any:
+        chance = clip(mean, _SURE)
+        if readings.single and readings.value in (0, 1):
+            seen = np.log(chance if readings.value else 1 - chance)
+            return readings.constant + readings.weight * seen
+        successes = readings.weight * readings.value
+        failures = readings.weight - successes
+        return successes * np.log(chance) + failures * np.log(1 - chance) + readings.constant
+
+    def variance(self, mean: Any, sigma: Any, weight: Any, spread: Any = 0.0) -> Any:
+        chance = clip(mean, _SURE)
+        single = chance * (1 - chance)
+        if isinstance(weight, float) and weight == 1:
+            return single
+        return single / weight + spread * (1 - 1 / weight)
+
+    def divergence(self, value: Any, mean: Any, sigma: Any, weight: Any) -> Any:
+        value, mean = clip(value, _SURE), clip(mean, _SURE)
+        return weight * (value * log(value / mean) + (1 - value) * log((1 - value) / (1 - mean)))
+
+    def possible(self, mean: Any) -> Any:
+        return np.minimum(np.maximum(mean, 0.0), 1.0)
+
+    def kurtosis(self, mean: Any, weight: Any) -> Any:
+        return (1 / self.variance(mean, None, 1.0) - 6) / weight
+
+    def outcomes(self, weight: Any) -> Any:
+        return weight + 1
+
+    def draw(self, mean: float, given: Any, rng: np.random.Generator) -> float:
+        return int(rng.binomial(given, min(max(mean, 0.0), 1.0)))

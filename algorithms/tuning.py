@@ -1,0 +1,73 @@
+"""The inference's free choices, in one place. None is a config key, and none should be critical.
+
+`benchmarks/sensitivity.py` moves them all at random, and shows that the results hold. A *nat* is a
+unit of natural log probability: odds of 20 to 1 are 3 nats. An *effective share* is the effective
+sample size of weighted draws, over their number.
+"""
+
+# Work. Seconds are nominal: they are counted from operations, so timing never changes a belief.
+
+WORK_AT_START = 1.0  # that an engine may spend on solving
+WORK_PER_ROW = 6e-4  # that it earns with each reading
+MOST_SAVED = 4.0  # and so, roughly, the longest that one update can take
+WORK_PER_SEARCH = 0.1  # after which an update sends out no more climbs
+WORK_PER_ESTIMATE = 4.0  # that an estimate may spend, if the engine has fallen behind
+
+# Solving the window again.
+
+SOLVE_GROWTH = 2.0  # it is solved whenever the count has grown by this factor
+DOUBTED_GROWTH = 0.1  # and when in doubt, once it has this share of new rows
+STRAYED = 2.0  # in doubt, if the estimate has moved this many sds more than chance would move it
+
+# The search for modes.
+
+STARTS_PER_UNKNOWN = 5  # climbs that set out together
+FIRST_ROWS_PER_UNKNOWN = 10  # that they climb on, before the rows are doubled
+CLIMBING_STEPS = 8  # at most, on each set of rows, and one more for each unknown
+PATIENCE = 2  # searches in a row that must find nothing new; more for many unknowns
+HOPELESS = 30.0  # nats behind the best climb, at which one is given up
+FAINTEST_MODE = 14.0  # nats behind the best mode, at which one is dropped
+MOST_MODES = 8  # more than these are a comb, which particles hold better
+
+# Particles.
+
+PARTICLES_PER_UNKNOWN = 300
+RESAMPLE_BELOW = 0.5  # effective share
+GENTLE_STEP = 0.4  # the effective share that one step of annealing keeps
+USABLE_SHARE = 0.08  # the effective share at which importance sampling is believed
+LONGEST_PATH = 48  # steps of drift that a particle holds, before they are folded into a mixture
+
+# When Gaussians may stand for the posterior: its distance from them, as relative entropy in nats.
+
+TOLERANCE_PER_UNKNOWN = 0.1  # without drift, where solving again wipes out the filter's errors
+MOST_TOLERANCE = 0.5
+STEADY_TOLERANCE = 0.15  # beside a drift, where errors in the steady unknowns are for good
+DRIFTING_TOLERANCE = 2.0  # if all drift, which soon wipes errors out
+STRAY_SHARE = 0.005  # of the posterior that the Gaussians may miss, or put past a constraint
+WIDE = 0.4  # of the prior's sd: an unknown wider than this may still hide a line or a fringe
+
+# Tracking a drift.
+
+SLIP_SDS = 10.0  # how far a tracker on a curved formula may be off, without knowing it
+SLIP_CHANCE = 0.02  # that it is, before the reading that says so
+BANK_NODES = 512  # values of the steady unknowns, each with a filter of its own
+BANK_WORN = 0.4  # their effective share, below which they are laid anew
+BANK_JITTER = 0.5  # of the steady unknowns' sd, by which new nodes differ from their parents
+
+# Noise and change.
+
+UNDECLARED_OUTLIERS = 1e-9  # the share assumed, which sets a reading aside at about seven sigma
+CERTAIN = 1e-5  # the chance below which excess scatter is taken as real
+RECENT_ROWS = 256  # kept to judge the fit, and to restart from
+FADING_ROWS = 2000.0  # over which older residuals fade from the fit
+SUSPICION = 3.0  # nats of surprise at which designs start to check
+ALARM = 7.0  # at which the window is solved again, and a change is looked for
+MOVING = 12.5  # nats for a shift in one unknown, at which the same happens: five sigma
+DECISIVE = 14.0  # nats by which "it changed" must beat "it is the same"
+
+# Designs.
+
+CAUTION = 1.28  # they are made for a belief this much wider, as the greedy optimum loses lock
+CHECK_EVERY = 20  # one design in so many is chosen to show a jump
+IN_DOUBT = 1e-4  # the probability down to which a model has a say in them
+DISCRIMINATION = 3.0  # nats about the unknowns that one nat about the model is worth
