@@ -7,11 +7,12 @@ sample size of weighted draws, over their number.
 
 # Work. Seconds are nominal: they are counted from operations, so timing never changes a belief.
 
-WORK_AT_START = 1.0  # that an engine may spend on solving
-WORK_PER_ROW = 6e-4  # that it earns with each reading
+WORK_AT_START = 0.7  # that an engine may spend on solving
+WORK_PER_ROW = 5e-4  # that it earns with each reading
 MOST_SAVED = 4.0  # and so, roughly, the longest that one update can take
 WORK_PER_SEARCH = 0.1  # after which an update sends out no more climbs
 WORK_PER_ESTIMATE = 4.0  # that an estimate may spend, if the engine has fallen behind
+WORK_PER_POLISH = 0.3  # and if it has particles that it does not doubt
 
 # Solving the window again.
 
@@ -26,12 +27,12 @@ FIRST_ROWS_PER_UNKNOWN = 10  # that they climb on, before the rows are doubled
 CLIMBING_STEPS = 8  # at most, on each set of rows, and one more for each unknown
 PATIENCE = 2  # searches in a row that must find nothing new; more for many unknowns
 HOPELESS = 30.0  # nats behind the best climb, at which one is given up
-FAINTEST_MODE = 14.0  # nats behind the best mode, at which one is dropped
+FAINTEST_MODE = 12.0  # nats behind the best mode, at which one is dropped
 MOST_MODES = 8  # more than these are a comb, which particles hold better
 
 # Particles.
 
-PARTICLES_PER_UNKNOWN = 300
+PARTICLES_PER_UNKNOWN = 200  # but from 800 to 2,000 in all
 RESAMPLE_BELOW = 0.5  # effective share
 GENTLE_STEP = 0.4  # the effective share that one step of annealing keeps
 USABLE_SHARE = 0.08  # the effective share at which importance sampling is believed
@@ -50,9 +51,9 @@ WIDE = 0.4  # of the prior's sd: an unknown wider than this may still hide a lin
 
 SLIP_SDS = 10.0  # how far a tracker on a curved formula may be off, without knowing it
 SLIP_CHANCE = 0.02  # that it is, before the reading that says so
-BANK_NODES = 512  # values of the steady unknowns, each with a filter of its own
-BANK_WORN = 0.4  # their effective share, below which they are laid anew
-BANK_JITTER = 0.5  # of the steady unknowns' sd, by which new nodes differ from their parents
+BANK_NODES = 128  # for each steady unknown: values of them all, each with a filter of its own
+BANK_WORN = 0.15  # their effective share, below which they are laid anew
+BANK_DOUBT = 1.1  # and this much wider
 
 # Noise and change.
 

@@ -93,12 +93,14 @@ def _about_the_fit(belief: Supervisor, verdict: Verdict) -> Iterator[Caution]:
     usual_junk = regime.rivals.leader.model.outliers.share
     if tally.junk >= 3 and tally.junk_share > 0.25 + usual_junk:
         yield _caution("mostly junk", tally.junk_share)
-    elif tally.dispersion(1e-4) > 1 and tally.fit > 1.25:
-        widened = math.sqrt(tally.dispersion())
+    elif scattered := [
+        t.fit for t in (tally, verdict.overall) if t.dispersion(1e-4) > 1 and t.fit > 1.25
+    ]:
+        widened = math.sqrt(verdict.dispersion)
         more = (
             f" Error bars and model odds allow for {widened:.2g} times." if widened >= 1.05 else ""
         )
-        yield _caution("scatter", math.sqrt(tally.fit), more)
+        yield _caution("scatter", math.sqrt(max(scattered)), more)
     elif tally.patterned:
         yield _caution("streaks")
     expected = max(usual_junk, 1e-3) * (tally.junk + tally.kept)

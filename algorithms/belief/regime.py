@@ -9,10 +9,10 @@ from nextshot.algorithms import tuning
 from nextshot.algorithms.belief.rivals import Rivals
 from nextshot.algorithms.checks.change_points import Alarm, Suspect, shift
 from nextshot.algorithms.checks.history import ELAPSED, History
-from nextshot.algorithms.checks.residuals import DRAWS, Residuals, Tally
+from nextshot.algorithms.checks.residuals import Residuals, Tally
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.models.outliers import relaxed
-from nextshot.algorithms.numerics.arrays import Sample, resample
+from nextshot.algorithms.numerics.arrays import Sample
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots.state import Stateful
 
@@ -62,11 +62,11 @@ class Regime(Stateful):
         rivals.weigh()
 
     def residuals(self, best: int, sample: Sample | None = None) -> Residuals:
-        engine, draws = self.rivals.engines[best], None
-        if not (engine.model.drift and np.nansum(self.history.notes[1:, ELAPSED])):
-            points, weights = sample or engine.sample(coarse=True)
-            draws = points[:, resample(weights, DRAWS, 0.5)]
-        return Residuals(engine.model, draws, self.history, self.dispersion)
+        engine, history = self.rivals.engines[best], self.history
+        if engine.model.drift and np.nansum(history.notes[1:, ELAPSED]):
+            return Residuals.of_forecasts(engine.model, history, self.dispersion)
+        sample = sample or engine.sample(coarse=True)
+        return Residuals.of_draws(engine.model, sample, history.rows, self.dispersion)
 
     def shift(self, best: int) -> Suspect:
         return shift(self.rivals.engines[best].model, best, self.history, self.dispersion)
@@ -80,10 +80,10 @@ class Regime(Stateful):
             self._relaxed_to = self.dispersion
             for engine in self.rivals.engines:
                 engine.doubt(self.dispersion)
-        self._next_review = self.rows + min(32 + self.rows // 2, round(tuning.RECENT_ROWS))
+        self._next_review = self.rows + min(32 + self.rows // 2, tuning.RECENT_ROWS)
         starts = self.history.starts
         # A stopgap is no judge of the readings, so they wait for a belief that is.
-        kept = leader.model.stream.window * leader.is_behind + round(tuning.RECENT_ROWS)
+        kept = leader.model.stream.window * leader.is_behind + tuning.RECENT_ROWS
         spare = min(len(self.history) - kept, starts[-min(2, len(starts))])
         if leaving := self.history.start_of(spare):
             gone = found.tally(slice(leaving))

@@ -3,7 +3,7 @@
 from nextshot.algorithms import tuning
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.belief.widening import widened
-from nextshot.algorithms.checks.residuals import Tally
+from nextshot.algorithms.checks.residuals import Residuals, Tally
 from nextshot.algorithms.numerics.arrays import Sample
 
 
@@ -23,7 +23,12 @@ class Verdict:
             if self.alarm.nats >= tuning.ALARM:
                 self.since_alarm = found.tally(slice(-self.alarm.rows, None))
         self.tally, self.outliers = regime.older.plus(recent), regime.outliers + round(recent.junk)
-        self.dispersion = self.tally.dispersion()
+        # Error bars answer for all the readings behind them, and not only for the recent ones.
+        self.overall, leader = self.tally, self._engines[self.best]
+        if (held := leader.held_rows) is not None:
+            sample, dispersion = self.posteriors[self.best].sample, regime.dispersion
+            self.overall = Residuals.of_draws(leader.model, sample, held, dispersion).tally()
+        self.dispersion = self.overall.dispersion()
         self.probabilities = regime.rivals.probabilities(evidences, self.dispersion)
 
     def quoted(self, index: int) -> Sample:

@@ -14,11 +14,13 @@ import numpy as np
 from nextshot.algorithms import tuning
 from nextshot.algorithms.checks.history import MODEL, POINT, History
 from nextshot.algorithms.models.forecast import Forecast
+from nextshot.algorithms.models.likelihoods.base import log
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots.state import Stateful
 
-_WIDER = (9.0, 2.0)  # times the forecast's variance: for a sudden change, and for a slight one
+# For errors with 9 and with 2 times the forecast's variance: a sudden change, and a slight one.
+_WIDER = [(1 - 1 / times, math.log(times) / 2) for times in (9, 2)]
 _LOUDEST = 16.0  # nats, so that an alarm soon dies down once its cause has gone
 _LARGEST_ERROR = 4.0  # sds
 
@@ -52,14 +54,14 @@ class Alarm(Stateful):
         likelihood, levels, runs = self._likelihood, self.levels, self.runs
         mean, weight = expected.as_if_certain(readings, likelihood), readings.weight
         lost = likelihood.divergence(readings.value, mean, expected.sigma, weight) / dispersion
-        for index, (wider, most) in enumerate(zip(_WIDER, self._most_added, strict=True)):
-            # A wider forecast is lower at its peak: by as many times, or less with few outcomes.
+        # A wider forecast is lower at its peak: by as many times, or less with few outcomes.
+        most_lower = 0.9 * log(likelihood.outcomes(weight))
+        for index, (gain, lower) in enumerate(_WIDER):
+            most = self._most_added[index]
             if readings.single:
-                lower = math.log(min(wider**0.5, likelihood.outcomes(weight) ** 0.9))
-                odds = min(most, (1 - 1 / wider) * lost - lower)
+                odds = min(most, gain * lost - min(lower, most_lower))
             else:
-                lower = np.log(np.minimum(wider**0.5, likelihood.outcomes(weight) ** 0.9))
-                each = np.fmin(most, (1 - 1 / wider) * lost - lower)
+                each = np.fmin(most, gain * lost - np.minimum(lower, most_lower))
                 # Where the forecast was vaguer than the noise, its errors are one error, not many.
                 vague = expected.spread > likelihood.variance(expected.mean, expected.sigma, weight)
                 odds = float(each[~vague].sum() + min(each[vague].sum(), most))

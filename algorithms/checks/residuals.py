@@ -1,7 +1,7 @@
 """Goodness of fit: whether recent readings look like what the best model says they should."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -10,11 +10,11 @@ from nextshot.algorithms import tuning
 from nextshot.algorithms.checks.history import ELAPSED, History
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.models.outliers import relaxed
-from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.numerics.arrays import Array, Sample, resample
 from nextshot.algorithms.readings.rows import CHANNEL, Readings
 from nextshot.algorithms.snapshots.state import record
 
-DRAWS = 15
+_DRAWS = 15
 _LARGEST_SQUARE = 50.0  # one reading cannot make a poor fit by itself
 
 
@@ -51,46 +51,64 @@ class Tally(NamedTuple):
     @property
     def patterned(self) -> bool:
         """Whether residuals run in streaks, which shows a wrong model even if sigma is learnt."""
-        correlation = self.neighbours / max(self.squares, 1e-300)
+        correlation = self.neighbours / max(self.squares, self.kept, 1.0)
         return correlation > 0.3 and correlation * math.sqrt(self.kept) > 4
 
 
 class Residuals:
-    """Of a history's rows: against some draws of the belief, or as forecast if the model drifts."""
+    """Of flat readings against means of the shape (draws, rows)."""
 
     def __init__(
-        self, model: Model, draws: Array | None, history: History, dispersion: float
+        self, model: Model, readings: Readings, mean: Array, sigma: Any, dispersion: float
     ) -> None:
-        table, likelihood = relaxed(history.rows, dispersion), model.likelihood
-        readings = Readings(table, flat=True)
-        sigma: Any
-        self._apart = np.ones(len(table))
-        if draws is None:
-            expected, self._keys = history.forecast, table[:, [CHANNEL]]
-            mean, sigma = expected.as_if_certain(readings, likelihood)[None], expected.sigma
-            # A trace's rows share the forecast's error, which would pass for a streak.
-            noise = likelihood.variance(mean[0], sigma, readings.weight)
-            self._apart[np.isnan(history.notes[:, ELAPSED]) & (expected.spread > 0.1 * noise)] = 0.0
-        else:
-            values, self._keys = model.space.values(draws[:, :, None]), table[:, CHANNEL:][:, ::-1]
-            mean = model.predict(values, readings, (draws.shape[1], len(table)))
-            sigma = model.sigma(values, readings)
-        # Each is (draws, rows).
-        self._junk = ~(likelihood.log_density(mean, sigma, readings) > readings.floor)
-        scaled = (readings.value - mean) / np.sqrt(
-            likelihood.variance(mean, sigma, readings.weight)
+        likelihood, count = model.likelihood, readings.count
+        real = likelihood.log_density(mean, sigma, readings) > readings.floor
+        variance, largest = (
+            likelihood.variance(mean, sigma, readings.weight),
+            _LARGEST_SQUARE * dispersion,
         )
-        largest = math.sqrt(_LARGEST_SQUARE * dispersion)
-        self._values = np.where(self._junk, 0.0, np.clip(scaled, -largest, largest))
-        variances = np.clip(2 + likelihood.kurtosis(mean, readings.weight), 0.5, _LARGEST_SQUARE)
-        self._variances = np.where(self._junk, 0.0, variances)
+        scaled = np.where(real, (readings.value - mean) / np.sqrt(variance), 0.0)
+        squares = np.square(scaled) + np.where(
+            real, readings.scatter / readings.weight / variance, 0.0
+        )
+        kurtosis = likelihood.kurtosis(mean, readings.weight / count)
+        variances = np.where(real, np.clip(2 + kurtosis, 0.5, _LARGEST_SQUARE), 0.0)
+        self._terms = [
+            real * count,
+            ~real * count,
+            np.minimum(squares, largest * count),
+            variances * count,
+        ]
+        self._values = np.clip(scaled, -math.sqrt(largest), math.sqrt(largest))
+        self._keys = readings.rows[:, CHANNEL:][:, ::-1]  # to put neighbours side by side
+
+    @classmethod
+    def of_draws(cls, model: Model, sample: Sample, table: Array, dispersion: float) -> Self:
+        readings = Readings(relaxed(table, dispersion), flat=True)
+        values = model.space.values(sample.points[:, resample(sample.weights, _DRAWS, 0.5), None])
+        mean = model.predict(values, readings, (_DRAWS, len(table)))
+        return cls(model, readings, mean, model.sigma(values, readings), dispersion)
+
+    @classmethod
+    def of_forecasts(cls, model: Model, history: History, dispersion: float) -> Self:
+        """For a model that drifts, whose belief now says little of earlier readings."""
+        readings, expected = (
+            Readings(relaxed(history.rows, dispersion), flat=True),
+            history.forecast,
+        )
+        mean = expected.as_if_certain(readings, model.likelihood)
+        found = cls(model, readings, mean[None], expected.sigma, dispersion)
+        # A trace's rows share the forecast's error, which would pass for a streak.
+        vague = expected.spread > 0.1 * model.likelihood.variance(
+            mean, expected.sigma, readings.weight
+        )
+        found._values[:, vague & np.isnan(history.notes[:, ELAPSED])] = 0.0
+        found._keys = found._keys[:, -1:]  # neighbours are those in time
+        return found
 
     def tally(self, rows: slice = slice(None)) -> Tally:
         """The median over the draws, each of which should fit as well as the truth does."""
-        junk = self._junk[:, rows]
-        values, order = self._values[:, rows], np.lexsort(self._keys[rows].T)
-        sorted_values = (values * self._apart[rows])[:, order]  # neighbours side by side
-        products = sorted_values[:, 1:] * sorted_values[:, :-1]
-        sums = [~junk, junk, np.square(values), self._variances[:, rows], products]
-        ranked = np.sort([each.sum(axis=1) for each in sums])
+        values = self._values[:, rows][:, np.lexsort(self._keys[rows].T)]
+        terms = [*(each[:, rows] for each in self._terms), values[:, 1:] * values[:, :-1]]
+        ranked = np.sort([each.sum(axis=1) for each in terms])
         return Tally(*ranked[:, ranked.shape[1] // 2].tolist())

@@ -38,11 +38,11 @@ class Contender:
         self._drifts, self.exploring = bool(drift.processes), False
         if belief:
             belief = drift.diffuse(belief, gap)
-            wide, self.weights, weighted = _cautious_nodes(model.space.dimension)
+            wide, self.weights, weighted = _cautious_nodes(model.space.dimension, tuning.CAUTION)
             self.points = belief.place(wide)
         else:
             points, weights = engine.sample(coarse=True)
-            draws = _SLICES * min(6 + 2 * len(points), 16)
+            draws = _SLICES * min(6 + len(points), 16)
             self.points = points[:, resample(weights, draws, turn * 0.618034 % 1)]
             self.weights = np.full(draws, 1 / draws)
         self.values = model.space.values(self.points)
@@ -90,10 +90,10 @@ class Contender:
 
 
 @cache
-def _cautious_nodes(dimension: int) -> tuple[Array, Array, Array]:
+def _cautious_nodes(dimension: int, caution: float) -> tuple[Array, Array, Array]:
     """Widened points, their weights, and the unwidened points times the weights as rows."""
-    nodes = normal_nodes(dimension, 20 + 12 * dimension)
-    return tuning.CAUTION * nodes.points, nodes.weights, (nodes.points * nodes.weights).T.copy()
+    nodes = normal_nodes(dimension, 12 + 8 * dimension)
+    return caution * nodes.points, nodes.weights, (nodes.points * nodes.weights).T.copy()
 
 
 @cache

@@ -23,6 +23,7 @@ class Knob:
         self._log, self._step = config.scale == "log", config.step
         ends = map(math.log if self._log else float, config.bounds)
         self.start, end = (0.0, len(self._values)) if self._values is not None else ends
+        self.is_uneven = bool(config.values or self._log or self._step)
         self.span = end - self.start
         if self._step:  # the last point of the grid, which `max` need not be
             steps = math.floor((self.high - self.low) / self._step + 1e-9)
@@ -56,6 +57,7 @@ class Knobs:
     def __init__(self, settings: Mapping[str, SettingConfig]) -> None:
         self.by_name = {name: Knob(config) for name, config in settings.items()}
         self._knobs = list(self.by_name.values())
+        self._uneven = [(i, knob) for i, knob in enumerate(self._knobs) if knob.is_uneven]
         ends = [[knob.start, knob.span, knob.low, knob.high] for knob in self._knobs]
         self._starts, self._spans, self._lows, self._highs = np.reshape(ends, (-1, 4, 1)).swapaxes(
             0, 1
@@ -67,10 +69,10 @@ class Knobs:
     def columns(self, shares: Array) -> dict[str, Array]:
         """Each setting's values for candidates (settings, count), as a column."""
         values = shares * self._spans + self._starts
-        for index, knob in enumerate(self._knobs):
+        for index, knob in self._uneven:
             knob.unscale(values[index])
-        values = np.minimum(np.maximum(values, self._lows), self._highs)
-        return dict(zip(self.by_name, values[:, :, None], strict=True))
+        np.minimum(np.maximum(values, self._lows, out=values), self._highs, out=values)
+        return {name: values[index, :, None] for index, name in enumerate(self.by_name)}
 
     def shares(self, values: Sequence[float]) -> list[float]:
         return list(map(Knob.share, self._knobs, values))
@@ -79,7 +81,8 @@ class Knobs:
         """Each setting is kept from a parent, moved by a step of any size, or drawn afresh."""
         blocks = _blocks(len(self._knobs), count)
         keep, offset, parent = blocks[turn * 7919 % len(blocks)]
-        return parents.take(parent, axis=1, mode="wrap") * keep + offset
+        shares: Array = parents.take(parent, axis=1, mode="wrap") * keep + offset
+        return shares
 
 
 @cache

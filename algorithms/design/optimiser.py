@@ -51,16 +51,16 @@ class Optimiser:
             return _worth(contenders, shares, outlooks)
 
         score: Score = worth
-        period = round(tuning.CHECK_EVERY) if unease < tuning.SUSPICION + 1 else 2
+        period = tuning.CHECK_EVERY if unease < tuning.SUSPICION + 1 else 2
         routine = -count % period < self._batch
         if alarm >= tuning.ALARM or (
             (routine or alarm >= tuning.SUSPICION) and not contenders[0].exploring
         ):
             score = _check(contenders[0], weight, turn, calm=alarm < tuning.SUSPICION)
-        unsettled = count < 2 * PARENTS or any(each.exploring for each in contenders)
-        thorough = unsettled or (score is not worth and len(self._knobs) > 1)  # far from any parent
-        size = self._candidates * (3 if thorough else 1)
-        rounds = 1 + thorough + (len(self._knobs) - 1) // 2
+        unsettled = count < PARENTS or any(each.exploring for each in contenders)
+        far = unsettled or (score is not worth and len(self._knobs) > 1)  # from any parent
+        size = self._candidates * (1 + far * min(len(self._knobs), 2))
+        rounds = 1 + far + (len(self._knobs) - 1) // 2
         first = self._search(score, parents, size, rounds, turn, weight)
         if self._batch == 1:
             return [first]

@@ -19,16 +19,17 @@ import numpy as np
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.engines import handover
+from nextshot.algorithms.engines.bank import Bank
 from nextshot.algorithms.engines.base import Posterior
 from nextshot.algorithms.engines.population import CHEAP, SOLVING, UPKEEP, PopulationEngine
 from nextshot.algorithms.engines.solver import Solver
-from nextshot.algorithms.engines.tracking import Modes, Tracker
+from nextshot.algorithms.engines.tracking import Mode, Modes, Tracker
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array, Sample, resample
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
-from nextshot.algorithms.numerics.quadrature import summary_nodes
+from nextshot.algorithms.numerics.quadrature import audit_nodes, summary_nodes
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.samplers import importance
 from nextshot.algorithms.samplers.smc import Cloud
@@ -60,6 +61,8 @@ class AutoEngine(PopulationEngine):
         window, self._posterior = self.window, None
         if elapsed and len(window.rows) and self.model.drift and not window.gaps:
             self._before_drifting()
+        if not self.rows and handover.needs_no_search(self.model, self._tracker, readings):
+            return self._start_with_a_bank(readings)
         if self._modes and (expected := self._track(self._modes, readings, elapsed)):
             if not self._has_window:
                 self.rows += len(readings.rows)
@@ -84,10 +87,6 @@ class AutoEngine(PopulationEngine):
     def _has_window(self) -> bool:
         return not self.model.drift.processes or bool(len(self.window.rows))
 
-    @property
-    def _needs_solving(self) -> bool:
-        return self._doubted or self._quiet < self._patience
-
     def _as_it_stands(self, quick: bool) -> Posterior | None:
         """The modes are weighed against the window, which keeps their skew."""
         window, plain = self.window, super()._as_it_stands(quick)
@@ -100,6 +99,18 @@ class AutoEngine(PopulationEngine):
             return None
         sample, log_evidence = Sample(found.points, found.weights), found.log_evidence
         return plain._replace(sample=sample, log_evidence=window.log_base_evidence + log_evidence)
+
+    def _start_with_a_bank(self, readings: Readings) -> Forecast:
+        """From the Gaussian with the prior's moments, whose evidence is then corrected."""
+        window, drift = self.window, self.model.drift
+        start = window.base.parts[0] if window.base else Gaussian.standard(window.space.dimension)
+        modes = Modes([Mode(start, Bank.of(start, drift))], np.ones(1), [])
+        self._modes, step = self._tracker.advance(modes, readings, 0.0, 0)
+        points, weights = self._tracker.sample(self._modes)
+        ratio = float(weights.dot(np.exp(window.log_base(points) - start.log_density(points))))
+        self.log_evidence += step.log_evidence + math.log(ratio or 1.0)
+        self._cloud, self.rows = None, len(readings)
+        return step.forecast
 
     def _before_drifting(self) -> None:
         """The last chance to solve the window."""
@@ -132,7 +143,7 @@ class AutoEngine(PopulationEngine):
         return step.forecast
 
     def _as_particles(self, modes: Modes) -> Cloud:
-        window, nodes = self.window, summary_nodes(self.model.space.dimension)
+        window, nodes = self.window, audit_nodes(self.model.space.dimension)
         found = importance.weigh(window.log_density, modes.mixture, nodes)
         points = found.points[:, resample(found.weights, self._size, 0.5)]
         return self._refreshed(Cloud.even(points, window.log_density(points), found.log_evidence))
@@ -144,7 +155,9 @@ class AutoEngine(PopulationEngine):
             waits = not set(model.drift.steady).isdisjoint(model.formula_coordinates)
             if not waits and (modes := handover.as_modes(model, self.sample(), self.rows)):
                 self._adopt(modes)
-        elif self._cloud and self.rows >= self._solved_at * (1 + 3 * tuning.DOUBTED_GROWTH):
+        elif self._cloud and self.rows > max(
+            self._solved_at * (1 + 3 * tuning.DOUBTED_GROWTH), 2 * model.space.dimension
+        ):
             self._doubted |= handover.looks_gaussian(self.model, self.sample(), self.rows)
 
     def _may_anneal(self, rows: int) -> bool:
@@ -152,6 +165,16 @@ class AutoEngine(PopulationEngine):
         window, cost = self.window, self.window.cost_of_moving(self._size, rows)
         outweighs = rows > len(window) and cost > CHEAP
         return bool(window.gaps) or (window.budget.credit > cost and not outweighs)
+
+    @property
+    def _particles_are_cheap(self) -> bool:
+        merged_away = self.rows - len(self.window)  # a long stream is better off tracked
+        return bool(self._cloud) and self.window.cost_of_moving(self._size, merged_away) < CHEAP
+
+    @property
+    def _solve_is_due(self) -> bool:
+        """Cheap particles are moved often, and search well enough by themselves."""
+        return super()._solve_is_due and (self._doubted or not self._particles_are_cheap)
 
     def _can_afford_a_solve(self) -> bool:
         """A stopgap saves up for particles, as without them it would only give way to another."""
@@ -165,14 +188,12 @@ class AutoEngine(PopulationEngine):
         solver = Solver(window, self._cloud, known, self.rng(SOLVING))
         if self._quiet < self._patience or not known:
             wanted = max(self._patience - self._quiet, 1) if thorough else 1
-            self._quiet = solver.search(self._typical(3), wanted, thorough) + self._quiet * (
-                not solver.news
-            )
+            quiet = solver.search(self._typical(3), wanted, thorough)
+            self._quiet = quiet if solver.news else self._quiet + quiet
         # While particles are cheap, they hold several modes better than Gaussians do.
-        several = known or self.model.drift or window.cost_of_moving(self._size) > CHEAP
-        if found := solver.gaussians(
-            partial(handover.fits, self.model, bool(known)), bool(several)
-        ):
+        several = bool(thorough or self.model.drift or not self._particles_are_cheap)
+        if found := solver.gaussians(partial(handover.fits, self.model, bool(known)), several):
+            self._doubted = self._quiet < self._patience
             self._adopt(Modes.of(found.mixture), found.distance)
             self.log_evidence = window.log_base_evidence + found.log_evidence
             return
@@ -208,17 +229,20 @@ class AutoEngine(PopulationEngine):
             self.doubt()
         if self.window.gaps:
             self.window.fold(None, 0.0)
+            self._doubted = False
 
     def _hold(self, cloud: Cloud) -> None:
         super()._hold(cloud)
-        self._modes, self._distance, self._quiet = None, 0.0, 0
+        self._modes, self._distance = None, 0.0
+        self._quiet = int(self._particles_are_cheap)  # they count as one expedition
 
     def _typical(self, count: int) -> Array:
         if not self._modes:
             return super()._typical(count)
-        parts = self._modes.mixture.parts  # in equal numbers, so that the faint ones are there
-        even = Mixture(parts, np.ones(len(parts)), self._modes.periodic)
-        return even.draw(max(count, len(parts)), self.rng(UPKEEP, 2))
+        # Each mode's centre, then draws in equal numbers, so that the faint ones are there.
+        parts = self._modes.mixture.parts
+        draws = Mixture(parts, np.ones(len(parts)), []).draw(count, self.rng(UPKEEP, 2))
+        return np.column_stack([*(part.mean for part in parts), draws[:, len(parts) :]])
 
     def _fold(self) -> None:
         if modes := handover.as_modes(self.model, self.sample(), self.rows, several=True):

@@ -8,7 +8,6 @@ linear in them, that is a bank of Kalman filters.
 Shapes: J nodes, k drifting coordinates, I inner nodes of each Gaussian.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,9 +26,12 @@ from nextshot.algorithms.numerics.arrays import (
     resample,
 )
 from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky
-from nextshot.algorithms.numerics.quadrature import normal_nodes
+from nextshot.algorithms.numerics.quadrature import Nodes, normal_nodes
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots.state import record
+
+_SHORT_TRACE = 8  # rows
+_CERTAIN = 12.0  # nats above its floor, at which a reading is wholly real
 
 
 @record
@@ -48,8 +50,7 @@ class Bank(NamedTuple):
     def of(cls, belief: Gaussian, drift: Drift, particles: Sample | None = None) -> "Bank":
         """With the belief's moments. Given `particles`, the nodes also keep their shape."""
         s, belief = len(drift.steady), belief.reordered([*drift.steady, *drift.drifting])
-        nodes = normal_nodes(s, max(2 * round(tuning.BANK_NODES / 2), 64 * s), 1.6)
-        white, weights = nodes.points, nodes.weights
+        white, weights = _nodes(s).points, _nodes(s).weights
         if particles:
             white = particles.points[drift.steady][
                 :, resample(particles.weights, weights.size, 0.5)
@@ -64,17 +65,18 @@ class Bank(NamedTuple):
     def is_worn(self) -> bool:
         return effective_share(self.weights) < tuning.BANK_WORN
 
-    def renewed(self, rng: np.random.Generator) -> "Bank":
-        """Evenly weighted nodes near their parents, with the same moments (Liu and West)."""
-        s, count = self.steady.shape
+    def renewed(self) -> "Bank":
+        """On new nodes, each of which takes over the filter of the nearest old one."""
+        s = len(self.steady)
         fitted = Gaussian.fit(np.vstack([self.steady, self.means.T]), self.weights)
-        outer = Gaussian(fitted.mean[:s], fitted.factor[:s, :s])
-        parents, even = resample(self.weights, count, rng.random()), np.full(count, 1 / count)
-        old, jitter = outer.whiten(self.steady[:, parents]), tuning.BANK_JITTER
-        new = math.sqrt(1 - jitter**2) * old + jitter * rng.standard_normal(old.shape)
-        new = Gaussian.fit(new, even).whiten(new)
-        means = self.means[parents] + fitted.factor[s:, :s].dot(new - old).T
-        return Bank(outer.place(new), even, means, self.covariances[parents])
+        outer, nodes = Gaussian(fitted.mean[:s], fitted.factor[:s, :s]), _nodes(s)
+        # A refit trims a skewed posterior's tail, which would add up to false certainty. A
+        # coordinate that is still as wide as its prior has none.
+        doubt = 1 + (tuning.BANK_DOUBT - 1) * (1 - np.minimum(outer.factor.diagonal(), 1.0))
+        old, new = outer.whiten(self.steady), nodes.points * doubt[:, None]
+        parents = (new.T.dot(old) - np.square(old).sum(axis=0) / 2).argmax(axis=1)
+        means = self.means[parents] + fitted.factor[s:, :s].dot(new - old[:, parents]).T
+        return Bank(outer.place(new), nodes.weights, means, self.covariances[parents])
 
     def moved(self, narrow: Gaussian, wide: Gaussian, drift: Drift) -> "Bank":
         """With every node's drifting coordinates changed as `narrow`'s were to give `wide`."""
@@ -88,18 +90,20 @@ class Bank(NamedTuple):
         return points
 
     def gaussian(self, drift: Drift) -> Gaussian:
-        mean, between = Gaussian.fit(self.centres(drift), self.weights)
-        within = np.zeros((len(mean), len(drift)))
-        within[drift.drifting] = cholesky(np.einsum("j,jab->ab", self.weights, self.covariances))
+        centres, k = self.centres(drift), len(drift)
+        mean, within = centres.dot(self.weights), np.zeros((len(centres), k))
+        within[drift.drifting] = cholesky(
+            self.weights.dot(self.covariances.reshape(-1, k * k)).reshape(k, k)
+        )
+        between = (centres - mean[:, None]) * np.sqrt(self.weights)
         return Gaussian.from_root(mean, np.hstack([between, within]))
 
     def sample(self, drift: Drift) -> Sample:
-        inner, count = normal_nodes(len(drift), 4 * self.weights.size), self.weights.size
-        white = inner.points[:, np.random.default_rng(0).permutation(4 * count)]
-        kicks = np.einsum("jab,bij->aij", _roots(self.covariances), white.reshape(-1, 4, count))
-        points = np.tile(self.centres(drift), 4)
+        inner = normal_nodes(len(drift), 16 * len(drift), 1.6)
+        points = np.repeat(self.centres(drift), inner.weights.size, axis=1)
+        kicks = np.einsum("jab,bi->aji", _roots(self.covariances), inner.points)
         points[drift.drifting] += kicks.reshape(len(drift), -1)
-        return Sample(points, np.tile(self.weights / 4, 4))
+        return Sample(points, np.outer(self.weights, inner.weights).ravel())
 
 
 class BankFilter:
@@ -107,8 +111,12 @@ class BankFilter:
         self._model, self._likelihood, self._drift = model, model.likelihood, model.drift
         names, k = [model.space.names[index] for index in model.drift.drifting], len(model.drift)
         linear = linear_parameters(model.formulas.values(), names)
-        self._kalman = model.likelihood.normal and linear == names and model.sigma_name not in names
-        self._inner = normal_nodes(k, 4 * k) if self._kalman else normal_nodes(k, 24 * k * k, 1.6)
+        self.kalman = model.likelihood.normal and linear == names and model.sigma_name not in names
+        self._inner = normal_nodes(k, 4 * k) if self.kalman else normal_nodes(k, 24 * k * k, 1.6)
+
+    def takes(self, readings: Readings) -> bool:
+        """A long trace pins the drift down by itself, so one Gaussian will do, but for a rate."""
+        return len(readings) <= _SHORT_TRACE or bool(self._model.space.rates)
 
     def diffuse(self, bank: Bank, elapsed: float) -> Bank:
         means, covariances = bank.means.copy(), bank.covariances.copy()
@@ -125,12 +133,12 @@ class BankFilter:
     def update(self, bank: Bank, reading: Readings) -> tuple[Bank, float, Forecast] | None:
         """After one row, with its log evidence. None if it is too sharp for the nodes."""
         inner, likelihood, roots = self._inner, self._likelihood, _roots(bank.covariances)
-        mean, sigma = self._predict(bank, roots, reading)
+        (mean, sigma), k = self._predict(bank, roots, reading), len(self._drift)
         centres = mean.dot(inner.weights)
         deviations = mean - centres[:, None]
         spreads = np.square(deviations).dot(inner.weights)
         slopes = deviations.dot((inner.points * inner.weights).T)
-        sigmas = sigma.mean(axis=1) if isinstance(sigma, np.ndarray) else sigma
+        sigmas = sigma.sum(axis=1) / sigma.shape[1] if isinstance(sigma, np.ndarray) else sigma
         between, spread = (
             Forecast.of(centres, sigmas, bank.weights),
             float(spreads.dot(bank.weights)),
@@ -139,29 +147,32 @@ class BankFilter:
         bend = spread - np.square(slopes).sum(axis=1).dot(bank.weights)
         if not between.spread < 4 * (typical + spread):
             return None
-        if self._kalman or (spread > typical and bend < 0.3 * typical + 0.02 * spread):
+        if self.kalman or (spread > typical and bend < 0.3 * typical + 0.02 * spread):
             real, shifts, shapes = self._in_line(
                 Forecast(centres, spreads, sigmas), slopes, reading
             )
         elif spread < 6 * typical:
             real, shifts, shapes = self._by_weights(likelihood.log_density(mean, sigma, reading))
-            if len(self._drift) > 1 and bend < 0.2 * spread:
+            if k > 1 and bend < 0.2 * spread:
                 shifts, shapes = _along(slopes, shifts, shapes)
         else:
             return None
 
-        either = np.logaddexp(np.fmax(real, -np.inf), reading.floor)
+        either = self._model.outliers.mix(real, reading)
         weights, log_evidence = normalise(np.log(bank.weights) + either)
         if effective_share(weights) < tuning.BANK_WORN / 4:  # the few left would be too sure
             power = gentle_power(either, np.log(bank.weights), 1.0)
             weights = normalise(np.log(bank.weights) + power * either)[0]
-        # Each node's Gaussian is the nearest to: updated if the reading is real, else unchanged.
-        chance = np.exp(np.fmax(real - either, -np.inf))[:, None]
-        shifts = np.where(chance > 0, shifts, 0.0)
-        change = shapes - np.eye(shifts.shape[1]) + (1 - chance[:, :, None]) * _outer(shifts)
-        change = np.where(chance[:, :, None] > 0, chance[:, :, None] * change, 0.0)
-        means = bank.means + np.einsum("jab,jb->ja", roots, chance * shifts)
-        covariances = bank.covariances + np.einsum("jab,jbc,jdc->jad", roots, change, roots)
+        change = shapes - np.eye(shifts.shape[1])
+        if not real.min() > reading.floor + _CERTAIN:
+            # Each Gaussian is the nearest to: updated if the reading is real, else unchanged.
+            chance = np.exp(np.fmax(real - either, -np.inf))[:, None, None]
+            change = np.where(chance > 0, chance * (change + (1 - chance) * _outer(shifts)), 0.0)
+            shifts = np.where(chance[:, 0] > 0, chance[:, 0] * shifts, 0.0)
+        means = bank.means + (roots * shifts[:, None]).sum(axis=2)
+        covariances = bank.covariances + (
+            roots * change * roots if k == 1 else roots @ change @ roots.mT
+        )
         expected = between._replace(spread=between.spread + spread)
         return Bank(bank.steady, weights, means, covariances), log_evidence, expected
 
@@ -198,6 +209,12 @@ class BankFilter:
         shapes = np.tensordot(weights, _outer(points), 1) - _outer(shifts)
         # A node that the reading all but rules out must still keep some width.
         return top + np.log(totals), shifts, shapes + 1e-6 * np.eye(points.shape[1])
+
+
+def _nodes(dimension: int) -> Nodes:
+    return normal_nodes(
+        dimension, 2 * round(tuning.BANK_NODES / 2 * min(max(dimension, 2), 4 + dimension / 2)), 2.0
+    )
 
 
 def _along(slopes: Array, shifts: Array, shapes: Array) -> tuple[Array, Array]:

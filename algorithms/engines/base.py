@@ -11,7 +11,7 @@ import numpy as np
 
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.numerics.arrays import Sample
+from nextshot.algorithms.numerics.arrays import Array, Sample
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
 from nextshot.algorithms.readings.rows import Readings
@@ -57,6 +57,11 @@ class Engine(Stateful, ABC):
     def work(self) -> float:
         """The nominal seconds that it has spent on solving."""
         return 0.0
+
+    @property
+    def held_rows(self) -> Array | None:
+        """Rows that stand for all of its readings, if it has such."""
+        return None
 
     @property
     def is_behind(self) -> bool:

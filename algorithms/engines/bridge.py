@@ -32,7 +32,7 @@ class RowBridge:
         each = each.reshape(len(new), -1)
 
         def revealing_power() -> float | None:
-            if (each > new.floor).mean(axis=1).min() > 0.02:
+            if np.count_nonzero(each > new.floor, axis=1).min() > 0.02 * each.shape[1]:
                 return None
             sums = each.sum(axis=0)
             if not (sums := sums[np.isfinite(sums)]).size:

@@ -40,10 +40,11 @@ class GaussianFilter:
         self._options = model.stream.rejection
         dimension, drifting = model.space.dimension, len(model.drift)
         draws = min(self._options.draws or 0, filtering.BATCH)
+        self._has_fallback = model.stream.engine == "auto"  # particles take what it cannot
         if 0 < drifting < dimension:
             self._nodes = crossed_nodes(model.drift.steady, model.drift.drifting, draws, _REACH)
         else:
-            solved = model.stream.engine == "auto" and not drifting  # so errors do not last
+            solved = self._has_fallback and not drifting  # so errors do not last
             count = draws or min(usual_count(dimension), 32 + 32 * dimension if solved else 10**6)
             self._nodes = turned_nodes(dimension, max(count, 4 * dimension), _REACH)
         weighted = self._options.form == "weighted"
@@ -70,8 +71,10 @@ class GaussianFilter:
             if real.max() < floor and not expected.surprise(readings, self._likelihood) < 50:
                 return Step(belief, floor, 1.0, expected)
             trusted = not sharp or self._is_straight(mean, expected, readings, nodes)
-            if rough:
-                return self._linearised(belief, readings, nodes, mean, expected)
+            if rough or (not trusted and self._has_fallback):
+                return self._linearised(belief, readings, nodes, mean, expected)._replace(
+                    trusted=trusted
+                )
             update = self._carefully(belief, readings, tick, sharp)
         if self._confines:
             update = self._confined(belief, update, mean - expected.mean, nodes)

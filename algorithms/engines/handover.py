@@ -4,7 +4,7 @@ import numpy as np
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.engines.bank import Bank
-from nextshot.algorithms.engines.tracking import Mode, Modes
+from nextshot.algorithms.engines.tracking import Mode, Modes, Tracker
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Sample
 from nextshot.algorithms.numerics.gaussian import Gaussian
@@ -12,6 +12,7 @@ from nextshot.algorithms.numerics.mixture import label_modes
 from nextshot.algorithms.numerics.periodic import PERIOD
 from nextshot.algorithms.numerics.quadrature import normal_nodes, usual_count
 from nextshot.algorithms.numerics.shape import count_modes, distance_from_gaussian
+from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.samplers.importance import Weighed
 
 _YOUNG = 32  # rows; after them, a drifting coordinate may be as narrow as it will ever be
@@ -24,6 +25,14 @@ def fits(model: Model, tracking: bool, found: Weighed) -> bool:
     weighty = [part for part, share in pairs if share > tuning.STRAY_SHARE]
     return found.distance < (1 + tracking) * _tolerance(model) and all(
         _is_safe(model, p, 0) for p in weighty
+    )
+
+
+def needs_no_search(model: Model, tracker: Tracker, first: Readings) -> bool:
+    """If all but a sigma and the rates drift, in a linear formula, Kalman filters are exact."""
+    linear = tracker.banks is not None and tracker.banks.kalman and tracker.banks.takes(first)
+    return (
+        linear and not model.space.restricted and model.formula_coordinates == model.drift.drifting
     )
 
 

@@ -37,7 +37,7 @@ class PopulationEngine(Engine):
     def __init__(self, model: Model, seed: tuple[int, ...]) -> None:
         super().__init__(model, seed)
         dimension = model.space.dimension
-        usual = int(np.clip(tuning.PARTICLES_PER_UNKNOWN * dimension, 1000, 2000))
+        usual = int(np.clip(tuning.PARTICLES_PER_UNKNOWN * dimension, 800, 2000))
         self._size = max(model.stream.particles or usual, 8 * dimension + 16)
         self.window = Window(model)
         self._patience = round(tuning.PATIENCE * (1 + dimension / 16))
@@ -49,6 +49,10 @@ class PopulationEngine(Engine):
     @property
     def work(self) -> float:
         return self.window.budget.spent
+
+    @property
+    def held_rows(self) -> Array | None:
+        return self.window.rows.table if self._is_solvable and not self.window.base else None
 
     def update(self, readings: Readings, elapsed: float) -> Forecast:
         self._posterior = None
@@ -89,10 +93,11 @@ class PopulationEngine(Engine):
         engine.window.budget = copy.copy(self.window.budget)
         if quick:
             return engine._as_it_stands(quick) or super().posterior()._replace(solved=False)
-        if self._needs_solving or not (found := engine._as_it_stands(quick)):
-            engine._doubted, engine._size = True, max(self._size, _FOR_AN_ESTIMATE)
-            engine.catch_up()
-            found = engine._as_it_stands(quick) or Engine.posterior(engine)._replace(solved=False)
+        found = None if self._doubted or self._cloud else engine._as_it_stands(quick)
+        if self._cloud and not self._doubted:
+            found = engine._solved(tuning.WORK_PER_POLISH)
+        found = found or engine._solved(tuning.WORK_PER_ESTIMATE)
+        found = found or Engine.posterior(engine)._replace(solved=False)
         self._posterior = found
         return found
 
@@ -100,9 +105,11 @@ class PopulationEngine(Engine):
         """None if the window shows that the belief is off."""
         return super().posterior()
 
-    @property
-    def _needs_solving(self) -> bool:
-        return True
+    def _solved(self, work: float) -> Posterior | None:
+        self._size = max(self._size, _FOR_AN_ESTIMATE)
+        with self.window.budget.apart(work):
+            self._solve(thorough=True)
+        return None if self.is_behind else self._as_it_stands(quick=False)
 
     @property
     def _is_solvable(self) -> bool:
@@ -129,31 +136,19 @@ class PopulationEngine(Engine):
             cloud = cloud._replace(particles=particles, density=cloud.density + log_standard(kicks))
         readings = window.stamp(readings)
         values = model.space.values(window.now(cloud.particles))
-        mean, sigma = (
-            model.predict(values, readings, cloud.weights.size),
-            model.sigma(values, readings),
-        )
-        real, bridge = (
-            model.likelihood.log_density(mean, sigma, readings),
-            RowBridge(window, readings),
-        )
-        arrival = bridge.arrival(cloud.particles, real)
-        after = smc.anneal(
-            cloud,
-            bridge,
-            partial(self.rng, ANNEALING),
-            arrival,
+        mean = model.predict(values, readings, cloud.weights.size)
+        sigma, bridge = model.sigma(values, readings), RowBridge(window, readings)
+        real = model.likelihood.log_density(mean, sigma, readings)
+        arrival, may = (
+            bridge.arrival(cloud.particles, real),
             partial(self._may_anneal, len(readings)),
         )
-        chased = after and after.particles is not cloud.particles and readings.single
-        if (
-            after
-            and chased
-            and np.fmax.reduce(real, initial=after.log_evidence - cloud.log_evidence - 2)
-            < readings.floor - 1
-        ):
-            # An outlier after all, and chasing it only thinned the population.
-            after = cloud.reweighted(arrival.log_likelihood(1.0))
+        after = smc.anneal(cloud, bridge, partial(self.rng, ANNEALING), arrival, may)
+        if after and after.particles is not cloud.particles and readings.single:
+            gain = after.log_evidence - cloud.log_evidence
+            if gain < readings.floor + 1 and not (real > readings.floor - 1).any():
+                # An outlier after all, and chasing it only thinned the population.
+                after = cloud.reweighted(arrival.log_likelihood(1.0))
         window.rows.extend(readings.rows)
         if after:
             self._hold(after)

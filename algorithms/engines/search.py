@@ -16,15 +16,16 @@ from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.samplers.climbing import Summits, climb
 
 _SCREENED = 16  # draws that are looked at, for each one that is climbed from
-_ROUGHLY, _CLOSELY = 0.3, 0.02  # nats left to gain, at which a climb has arrived
+# The nats left at which a climb has arrived, and the steps before one may be given up.
+_ROUGHLY, _CLOSELY = (0.5, 3), (0.05, 0)
 
 
 class Search:
     def __init__(self, window: Window, rng: np.random.Generator) -> None:
         self._window, self._model, self._rng = window, window.model, rng
         self._periodic, dimension = window.space.periodic, window.space.dimension
-        self._starts = max(round(tuning.STARTS_PER_UNKNOWN * dimension), 12)
-        self._first_rows = max(round(tuning.FIRST_ROWS_PER_UNKNOWN * dimension), 64)
+        self._starts = max(tuning.STARTS_PER_UNKNOWN * dimension, 12)
+        self._first_rows = max(tuning.FIRST_ROWS_PER_UNKNOWN * dimension, 64)
         self._shuffled, table = bool(rng.integers(2)), window.rows.table
         self._tame = table[self._model.could_explain(Readings(table, flat=True))]
         self._true = Terrain(window, table, rough=False)
@@ -32,7 +33,8 @@ class Search:
     def nearby(self, seeds: Array) -> Summits:
         """The summits above `seeds`, (n, d)."""
         rough = Terrain(self._window, self._tame, rough=True) if len(self._tame) else self._true
-        return self._climb(self._true, self._climb(rough, seeds).points)
+        ends = self._climb(rough, seeds).points
+        return self._climb(self._true, ends if len(ends) else seeds)
 
     def explore(self, known: Array) -> Summits:
         """One expedition. The summits that it ends on are joined by those above `known`."""
@@ -60,9 +62,9 @@ class Search:
             rows, starts = 2 * rows, max(int(0.7 * starts), 8)
 
     def _climb(self, terrain: Terrain, starts: Array) -> Summits:
-        steps = round(tuning.CLIMBING_STEPS) + starts.shape[1]
-        arrived = _CLOSELY if terrain is self._true else _ROUGHLY
-        summits = climb(terrain, starts, steps, arrived, tuning.HOPELESS)
+        steps = tuning.CLIMBING_STEPS + starts.shape[1]
+        enough, grace = _CLOSELY if terrain is self._true else _ROUGHLY
+        summits = climb(terrain, starts, steps, enough, tuning.HOPELESS, grace)
         return summits.distinct(self._periodic, tuning.HOPELESS)
 
     def _draws(self, count: int, table: Array) -> Array:

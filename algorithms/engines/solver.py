@@ -14,9 +14,10 @@ import numpy as np
 from nextshot.algorithms import pmc, tuning
 from nextshot.algorithms.engines.search import Search
 from nextshot.algorithms.engines.window import Window
-from nextshot.algorithms.numerics.arrays import Array, effective_share, normalise, resample
+from nextshot.algorithms.numerics.arrays import Array, effective_share, normalise
+from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
-from nextshot.algorithms.numerics.periodic import PERIOD
+from nextshot.algorithms.numerics.periodic import PERIOD, wrapped
 from nextshot.algorithms.numerics.quadrature import audit_nodes
 from nextshot.algorithms.samplers import importance, smc
 from nextshot.algorithms.samplers.climbing import Summits
@@ -60,10 +61,15 @@ class Solver:
 
     def gaussians(self, fit: Callable[[Weighed], bool], several: bool) -> Weighed | None:
         """The modes, weighed; None unless they `fit`, and are all that there is."""
-        window, most = self._window, round(tuning.MOST_MODES)
+        window, most = self._window, tuning.MOST_MODES
         proposals = [self._known.separated()] if self._known and not self.news else []
         if (modes := self.modes) and modes.shares[most:].sum() < tuning.STRAY_SHARE:
             modes = Mixture(modes.parts[:most], modes.shares[:most], modes.periodic).separated()
+            cloud = self._cloud if modes.shares[0] > 1 - tuning.STRAY_SHARE else None
+            if cloud and (own := modes.holds(cloud.particles)[0] * cloud.weights).sum() > 0.9:
+                # The particles know a skewed mode's moments better than its summit does.
+                near = wrapped(cloud.particles, modes.parts[0].mean, modes.periodic)
+                modes.parts[0] = Gaussian.fit(near, own / own.sum())
             proposals += [modes] * (
                 self._strays(modes, self.log_evidence) < 10 * tuning.STRAY_SHARE
             )
@@ -85,11 +91,10 @@ class Solver:
             if not (fresh := self._annealed(size)):
                 return None
             clouds.append(fresh)
-        best = max(clouds, key=lambda cloud: cloud.log_evidence)
-        if polish or len(clouds) > 1:
+        best = smc.pooled(clouds, size) if len(clouds) > 1 else clouds[0]
+        if polish:  # from each cloud alike, so that a mode that only one of them has is weighed
             clouds = [c for c in clouds if c.log_evidence > best.log_evidence - tuning.HOPELESS]
-            share = size // len(clouds)
-            start = np.hstack([c.particles[:, resample(c.weights, share, 0.5)] for c in clouds])
+            start = np.hstack([c.resampled(size // len(clouds), 0.5).particles for c in clouds])
             return self._by_pmc(self._window.space.gathered(start), best.log_evidence) or best
         return best
 

@@ -21,8 +21,6 @@ from nextshot.algorithms.numerics.quadrature import summary_nodes
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots.state import record
 
-_SHORT_TRACE = 8  # rows; a longer one pins the drift down by itself, and one Gaussian will do
-
 
 @record
 class Mode(NamedTuple):
@@ -38,7 +36,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Modes":
-        order = np.argsort(-mixture.shares)[: round(tuning.MOST_MODES)]
+        order = np.argsort(-mixture.shares)[: tuning.MOST_MODES]
         shares = mixture.shares[order] / mixture.shares[order].sum()
         return cls([Mode(mixture.parts[index]) for index in order], shares, mixture.periodic)
 
@@ -60,9 +58,9 @@ class Tracker:
     """Holds no belief: `advance` takes one and returns the next."""
 
     def __init__(self, model: Model, rng: Callable[..., np.random.Generator]) -> None:
-        self._model, self._drift, self._rng = model, model.drift, rng
+        self._model, self._drift = model, model.drift
         self.filter = GaussianFilter(model, rng)
-        self._banks = BankFilter(model) if Bank.suits(model) else None
+        self.banks = BankFilter(model) if Bank.suits(model) else None
 
     def advance(
         self, modes: Modes, readings: Readings, elapsed: float, tick: int, rough: bool = False
@@ -104,24 +102,23 @@ class Tracker:
     def _advance(
         self, mode: Mode, readings: Readings, elapsed: float, tick: int, rough: bool
     ) -> tuple[Mode, Step]:
-        moving = elapsed or mode.bank
-        if self._banks and moving and (len(readings) <= _SHORT_TRACE or self._model.space.rates):
-            bank = self._banks.diffuse(mode.bank or Bank.of(mode.gaussian, self._drift), elapsed)
+        if self.banks and (elapsed or mode.bank) and self.banks.takes(readings):
+            bank = self.banks.diffuse(mode.bank or Bank.of(mode.gaussian, self._drift), elapsed)
             return self._by_bank(bank, readings, tick)
         step = self.filter.step(self._drift.diffuse(mode.gaussian, elapsed), readings, tick, rough)
         return Mode(step.belief), step
 
     def _by_bank(self, bank: Bank, readings: Readings, tick: int) -> tuple[Mode, Step]:
-        assert self._banks
+        assert self.banks
         drift, log_evidence, trusted, forecasts = self._drift, 0.0, True, []
-        for order, reading in enumerate(readings.split(1)):
-            if result := self._banks.update(bank, reading):
+        for reading in readings.split(1):
+            if result := self.banks.update(bank, reading):
                 after, gain, expected = result
                 if self.filter.may_have_slipped(expected, reading):
                     plain = Step(after.gaussian(drift), gain, 1.0, expected)
                     wider = self.filter.allowing_a_slip(bank.gaussian(drift), reading, tick, plain)
                     after = after.moved(plain.belief, wider.belief, drift)
-                bank = after.renewed(self._rng(order)) if after.is_worn else after
+                bank = after.renewed() if after.is_worn else after
             else:  # too sharp for the nodes
                 _, gain, _, expected, sure = step = self.filter.step(
                     bank.gaussian(drift), reading, tick

@@ -22,7 +22,7 @@ from nextshot.algorithms.numerics.buffer import Buffer
 from nextshot.algorithms.numerics.coreset import coreset_weights
 from nextshot.algorithms.numerics.gaussian import log_standard
 from nextshot.algorithms.numerics.mixture import Mixture
-from nextshot.algorithms.readings.rows import SETTINGS, STEP, Readings, merge_rows, repeated
+from nextshot.algorithms.readings.rows import COUNT, SETTINGS, STEP, Readings, merge_rows, repeated
 from nextshot.algorithms.samplers.metropolis import most_sweeps
 from nextshot.algorithms.snapshots.state import Stateful
 
@@ -83,6 +83,7 @@ class Window(Stateful):
         usual = terms[:, :near].mean(axis=1)
         terms -= usual[:, None]
         terms[:, near:] /= _REACH**2
+        terms = np.column_stack([terms, usual, self.rows.table[:, COUNT]])  # so the fit holds too
         weights = coreset_weights(terms, self._capacity // 2, rng)
         self.log_base_evidence += float(usual.sum() - weights.dot(usual))
         self.rows.table = repeated(self.rows.table, weights)[weights > 0]
@@ -130,8 +131,9 @@ class Window(Stateful):
 
     def cost(self, draws: int, rows: int) -> float:
         """The nominal seconds of a likelihood, with the bookkeeping that goes round it."""
+        d = self.space.dimension
         each = (8 + self.model.size) * (1e-9 * draws * rows + 2e-6)
-        return 2e-4 + 6e-8 * draws * (self.space.dimension + len(self.gaps)) + each
+        return 2e-4 + 6e-8 * draws * (d + d * d / 10 + len(self.gaps)) + each
 
     def cost_of_moving(self, particles: int, new_rows: int = 0) -> float:
         return most_sweeps(self.space.dimension) * self.cost(particles, len(self) + new_rows)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -61,11 +62,14 @@ class Gaussian(NamedTuple):
 
     @property
     def log_volume(self) -> float:
-        return float(np.log(np.diag(self.factor)).sum())
+        return float(np.log(self.factor.diagonal()).sum())
 
     def place(self, standard: Array) -> Array:
         """Standard normal points, moved to this Gaussian."""
-        return np.asarray(self.factor.dot(standard) + self.mean[:, None])
+        if self.factor.size == 1:  # floats are quicker than arrays to broadcast
+            return standard * self.factor.item() + self.mean.item()
+        points: Array = self.factor.dot(standard) + self.mean[:, None]
+        return points
 
     def whiten(self, points: Array) -> Array:
         inverse, _ = lapack.dtrtri(self.factor, lower=1)
@@ -92,7 +96,7 @@ class Gaussian(NamedTuple):
     def blurred(self, sds: Array) -> "Gaussian":
         """After adding independent noise to each coordinate."""
         if sds.size == 1:
-            return Gaussian(self.mean, np.hypot(self.factor, sds))
+            return Gaussian(self.mean, np.array([[math.hypot(self.factor.item(), sds.item())]]))
         return Gaussian(self.mean, _triangle(np.hstack([self.factor, np.diag(sds)])))
 
 
@@ -102,5 +106,10 @@ def log_standard(points: Array) -> Array:
 
 def _triangle(root: Array) -> Array:
     """The Cholesky factor of root @ root.T."""
-    upper = np.triu(lapack.dgeqrf(root.T)[0][: len(root)])
-    return np.ascontiguousarray(upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0))
+    lower = lapack.dgeqrf(root.T)[0][: len(root)].T
+    return np.ascontiguousarray(lower * np.copysign(_lower_ones(len(root)), lower.diagonal()))
+
+
+@cache
+def _lower_ones(size: int) -> Array:
+    return np.tri(size)

@@ -94,7 +94,8 @@ class Mixture(NamedTuple):
             own, first = np.flatnonzero(labels == label), self.parts[label]
             near = [self.parts[i]._replace(mean=self._near(first, self.parts[i].mean)) for i in own]
             parts.append(Gaussian.blend(near, self.shares[own] / self.shares[own].sum()))
-        return Mixture(parts, np.bincount(labels, self.shares)[np.unique(labels)], self.periodic)
+        shares = np.array([self.shares[labels == label].sum() for label in np.unique(labels)])
+        return Mixture(parts, shares, self.periodic)
 
     def _near(self, part: Gaussian, points: Array) -> Array:
         return wrapped(points, part.mean, self.periodic)

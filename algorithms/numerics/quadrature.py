@@ -82,7 +82,7 @@ def summary_nodes(dimension: int) -> Nodes:
 
 def audit_nodes(dimension: int) -> Nodes:
     """As wide, and just enough for a posterior's moments and mass."""
-    return normal_nodes(dimension, max(256, min(128 * dimension, 1024), 64 * dimension), 2.5)
+    return normal_nodes(dimension, max(256, min(128 * dimension, 512), 32 * dimension), 2.5)
 
 
 def usual_count(dimension: int) -> int:

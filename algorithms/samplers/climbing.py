@@ -20,7 +20,6 @@ from nextshot.algorithms.numerics.periodic import wrap
 
 _LEAST_DAMPING, _FIRST_DAMPING, _STUCK = 1e-13, 1e-3, 1e3
 _SAME = 2.0  # sds between two summits that are one
-_GRACE = 3  # steps before any climb is given up
 
 
 class Summits(NamedTuple):
@@ -57,12 +56,17 @@ class Summits(NamedTuple):
 
 
 def climb(
-    survey: Callable[[Array], Summits], starts: Array, steps: int, enough: float, behind: float
+    survey: Callable[[Array], Summits],
+    starts: Array,
+    steps: int,
+    enough: float,
+    behind: float,
+    grace: int,
 ) -> Summits:
     """`survey` gives the shape at points (n, d). Where it is impossible, the height is -inf.
 
-    A climb ends when it has less than `enough` nats left to gain. It is given up if, at its present
-    pace, it would finish `behind` below the best one.
+    A climb ends when it has less than `enough` nats left to gain. After `grace` steps it is given
+    up if, at its present pace, it will not soon be within `behind` nats of the best one.
     """
     here = survey(starts)
     here = here.take(here.heights > -np.inf)
@@ -76,8 +80,11 @@ def climb(
         # Damping also hides what is left to gain along a ridge, so only an undamped step can tell.
         arrived = (gains < enough) & (damping[going] < 1e-6)
         go_on = ~arrived & (damping[going] < _STUCK) & (gains >= 0)
-        if done >= _GRACE:
-            go_on &= here.heights[going] + gains * (steps - done) > here.heights.max() - behind
+        if done >= grace:
+            go_on &= (
+                here.heights[going] + gains * min(steps - done, 4 + 2 * grace)
+                > here.heights.max(initial=-np.inf) - behind
+            )
         if not len(going := going[go_on]):
             break
         there = survey(here.points[going] + np.minimum(np.maximum(step[go_on], -1.0), 1.0))

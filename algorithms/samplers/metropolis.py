@@ -12,11 +12,12 @@ Each sweep gives every particle one of four proposals:
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 from nextshot.algorithms.numerics.arrays import Array
-from nextshot.algorithms.numerics.gaussian import Gaussian, log_standard
+from nextshot.algorithms.numerics.gaussian import Gaussian
 
 _DIFFERENCES, _GAUSSIAN = 0.5, 0.42  # the shares of the particles; the rest redraw a coordinate
 _SCALES = np.array([1.0, 1.0, 0.5, 0.5, 0.2, 0.06])
@@ -44,7 +45,7 @@ def spread_out(
     accepted = 0.0
     for sweep in range(math.ceil(effort * most_sweeps(core))):
         order = rng.permutation(count)
-        particles, density = particles[:, order], density[order]
+        particles, density = particles.take(order, axis=1), density[order]
         moving = _coordinates(len(particles), core, sweep)
         proposed = particles.copy()
         proposed[moving], log_ratio = _propose(particles[moving], rng)
@@ -71,31 +72,36 @@ def _propose(points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """For points in random order: the proposals, and log q(back) - log q(forth)."""
     dimension, count = points.shape
     first, second = int(_DIFFERENCES * count), int((_DIFFERENCES + _GAUSSIAN) * count)
+    scales, pull, stay = _sizes(dimension, first, second - first)
     proposed, log_ratio = points.copy(), np.zeros(count)
-    proposed[:, :first] += _differences(points[:, first:], first, rng)
+    proposed[:, :first] += _differences(points[:, first:], scales, rng)
 
     # Each half's proposals are built from the other half, which keeps them reversible.
     cloud = Gaussian.fit(points[:, :first], np.full(first, 1 / first))
     white = cloud.whiten(points[:, first:second])
-    pull = np.resize(_PULLS, second - first)
-    moved = np.sqrt(1 - pull * pull) * white + pull * rng.standard_normal(white.shape)
+    moved = stay * white + pull * rng.standard_normal(white.shape)
     proposed[:, first:second] = cloud.place(moved)
-    log_ratio[first:second] = log_standard(white) - log_standard(moved)
+    log_ratio[first:second] = (white * white - moved * moved).sum(axis=0) / -2
 
     which = rng.integers(dimension, size=count - second), np.arange(second, count)
-    proposed[which] = rng.standard_normal(count - second)
-    log_ratio[second:] = (np.square(proposed[which]) - np.square(points[which])) / 2
+    proposed[which] = fresh = rng.standard_normal(count - second)
+    log_ratio[second:] = (np.square(fresh) - np.square(points[which])) / 2
     return proposed, log_ratio
 
 
-def _differences(others: Array, count: int, rng: np.random.Generator) -> Array:
+@lru_cache(64)
+def _sizes(dimension: int, differences: int, draws: int) -> tuple[Array, Array, Array]:
+    scales = np.resize(_SCALES, differences) * min(1.7 / math.sqrt(dimension), 1.2)
+    scales[:: len(_SCALES)] = 1.0
+    pull = np.resize(_PULLS, draws)
+    return scales, pull, np.sqrt(1 - pull * pull)
+
+
+def _differences(others: Array, scales: Array, rng: np.random.Generator) -> Array:
     dimension, size = others.shape
     ranked = np.argsort(others[rng.integers(dimension)])
-    reach, place, sign = rng.random((3, count))
-    apart = ((size - 1) * reach**2.5).astype(int) + 1
-    apart = np.minimum(apart, size - 1)
+    reach, place, sign = rng.random((3, len(scales)))
+    apart = ((size - 1) * (reach * reach * np.sqrt(reach))).astype(int) + 1
     lower = (place * (size - apart)).astype(int)
-    steps = others[:, ranked[lower + apart]] - others[:, ranked[lower]]
-    scales = np.resize(_SCALES, count) * min(1.7 / math.sqrt(dimension), 1.2)
-    scales[:: len(_SCALES)] = 1.0
+    steps = others.take(ranked[lower + apart], axis=1) - others.take(ranked[lower], axis=1)
     return np.asarray(steps * np.copysign(scales, sign - 0.5))

@@ -42,6 +42,11 @@ def moments(points: Array, weights: Array) -> Array:
 
 def refit(belief: Gaussian, sums: Array) -> Gaussian:
     """The Gaussian with these `moments`, which are in the belief's whitened coordinates."""
+    if len(sums) == 2:  # plain floats are several times quicker
+        (total, first), (_, second) = sums.tolist()
+        shift, sd = first / total, belief.factor.item()
+        narrowed = math.sqrt(max(second / total - shift * shift, 1e-14))
+        return Gaussian(belief.mean + sd * shift, belief.factor * narrowed)
     # Below its first row, the factor of the moments is the mean and the covariance's own factor.
     both = belief.factor.dot(cholesky(sums / sums[0, 0])[1:])
     return Gaussian(belief.mean + both[:, 0], both[:, 1:].copy())
@@ -127,7 +132,7 @@ def temper(belief: Gaussian, log_likelihood: LogDensity, nodes: Nodes) -> Update
         whole = reweight(inner, nodes, ratios)
         step = reweight(Gaussian.standard(len(belief.mean)), nodes, power * ratios).belief
         inner = inner.nested(step)
-        stalls += abs(step.log_volume) < 0.15 and float(np.abs(step.mean).max()) < 0.3
+        stalls += power == 1 or (abs(step.log_volume) < 0.3 and np.abs(step.mean).max() < 0.5)
         if whole.share > 0.999 or stalls > 2:
             break
     return Update(belief.nested(inner), whole.log_evidence, whole.share)

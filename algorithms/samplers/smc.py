@@ -4,7 +4,8 @@ New readings are let in by a power that rises from 0 to 1. After each rise the p
 resampled and moved, so a reading can be any number of times sharper than the population is dense.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -36,7 +37,9 @@ class Cloud(NamedTuple):
 
     def resampled(self, count: int, offset: float) -> "Cloud":
         chosen = resample(self.weights, count, offset)
-        return Cloud.even(self.particles[:, chosen], self.density[chosen], self.log_evidence)
+        return Cloud.even(
+            self.particles.take(chosen, axis=1), self.density[chosen], self.log_evidence
+        )
 
     def reweighted(self, gain: Array) -> "Cloud":
         """For a target whose log density is higher by `gain`."""
@@ -83,6 +86,15 @@ class Geometric(NamedTuple):
     def arrival(self, particles: Array) -> Arrival:
         gain = self.end(particles) - self.start(particles)
         return Arrival(lambda power: power * gain, lambda: None)
+
+
+def pooled(clouds: Sequence[Cloud], size: int) -> Cloud:
+    """The average of independent runs, each counting by the evidence that it found."""
+    shares, log_sum = normalise(np.array([cloud.log_evidence for cloud in clouds]))
+    weights = np.concatenate([c.weights * share for c, share in zip(clouds, shares, strict=True)])
+    particles = np.hstack([cloud.particles for cloud in clouds])
+    density = np.concatenate([cloud.density for cloud in clouds])
+    return Cloud(particles, weights, density, log_sum - math.log(len(clouds))).resampled(size, 0.5)
 
 
 def anneal(

@@ -39,7 +39,7 @@ class BinomialLikelihood(Likelihood):
         chance = clip(mean, _SURE)
         if readings.single and readings.value in (0, 1):
             seen = np.log(chance if readings.value else 1 - chance)
-            return readings.constant + readings.weight * seen
+            return readings.constant + (seen if readings.weight == 1 else readings.weight * seen)
         successes = readings.weight * readings.value
         failures = readings.weight - successes
         return successes * np.log(chance) + failures * np.log(1 - chance) + readings.constant
