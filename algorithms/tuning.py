@@ -27,7 +27,7 @@ FIRST_ROWS_PER_UNKNOWN = 10  # that they climb on, before the rows are doubled
 CLIMBING_STEPS = 8  # at most, on each set of rows, and one more for each unknown
 PATIENCE = 2  # searches in a row that must find nothing new; more for many unknowns
 HOPELESS = 30.0  # nats behind the best climb, at which one is given up
-FAINTEST_MODE = 12.0  # nats behind the best mode, at which one is dropped
+FAINTEST_MODE = 12.0  # nats behind the best mode, at which one is dropped; times the dispersion
 MOST_MODES = 8  # more than these are a comb, which particles hold better
 
 # Particles.
@@ -50,7 +50,7 @@ WIDE = 0.4  # of the prior's sd: an unknown wider than this may still hide a lin
 # Tracking a drift.
 
 SLIP_SDS = 10.0  # how far a tracker on a curved formula may be off, without knowing it
-SLIP_CHANCE = 0.02  # that it is, before the reading that says so
+SLIP_CHANCE = 0.005  # that it is: about the share of the time that a tracker is lost
 BANK_NODES = 128  # for each steady unknown: values of them all, each with a filter of its own
 BANK_WORN = 0.15  # their effective share, below which they are laid anew
 BANK_DOUBT = 1.1  # and this much wider
@@ -70,5 +70,6 @@ DECISIVE = 14.0  # nats by which "it changed" must beat "it is the same"
 
 CAUTION = 1.28  # they are made for a belief this much wider, as the greedy optimum loses lock
 CHECK_EVERY = 20  # one design in so many is chosen to show a jump
+CHECK_EVERY_IF_DRIFTING = 12  # a tracker that has slipped by a fringe is lost until the next
 IN_DOUBT = 1e-4  # the probability down to which a model has a say in them
 DISCRIMINATION = 3.0  # nats about the unknowns that one nat about the model is worth

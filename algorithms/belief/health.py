@@ -56,19 +56,17 @@ def _caution(kind: str, *details: object) -> Caution:
 
 def report(belief: Supervisor, verdict: Verdict, sample: Sample) -> Health:
     """Of the best model, whose draws are `sample`."""
-    engine, tracking = (
-        belief.regime.rivals.engines[verdict.best],
-        verdict.posteriors[verdict.best].tracking,
-    )
+    engine, posterior = belief.regime.rivals.engines[verdict.best], verdict.posteriors[verdict.best]
     pairs = zip(engine.model.space.names, sample.points, strict=False)
-    modes = {} if tracking else {name: count_modes(z, sample.weights) for name, z in pairs}
+    single = posterior.tracking and not np.any(posterior.labels)
+    modes = {} if single else {name: count_modes(z, sample.weights) for name, z in pairs}
     warnings = [*_about_the_fit(belief, verdict), *_about_the_edges(engine.model, sample)]
     if unlearnt := _unlearnt(belief, engine.model, sample):
         warnings.append(_caution("uninformed", ", ".join(unlearnt)))
     if split := [name for name, count in modes.items() if count > 1]:
         warnings.insert(0, _caution("ambiguous", ", ".join(split)))
     return Health(
-        state="tracking" if tracking else "searching",
+        state="tracking" if posterior.tracking else "searching",
         modes=max(modes.values(), default=1),
         outliers=verdict.outliers,
         restarts=belief.restarts,

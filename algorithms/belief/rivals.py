@@ -49,7 +49,8 @@ class Rivals(Stateful):
 
     def probabilities(self, evidences: Sequence[float] = (), dispersion: float = 1.0) -> Array:
         """Noise with `dispersion` times its stated variance makes the evidence that much weaker."""
-        return normalise(self._scores(evidences) / dispersion)[0]
+        return normalise(self._scores(evidences, dispersion))[0]
 
-    def _scores(self, evidences: Sequence[float] = ()) -> Array:
-        return np.add(self.log_priors, evidences or [each.log_evidence for each in self.engines])
+    def _scores(self, evidences: Sequence[float] = (), dispersion: float = 1.0) -> Array:
+        evidences = evidences or [each.log_evidence for each in self.engines]
+        return np.asarray(np.divide(evidences, dispersion) + self.log_priors)

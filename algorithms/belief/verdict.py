@@ -33,5 +33,4 @@ class Verdict:
 
     def quoted(self, index: int) -> Sample:
         """A model's posterior as users get it."""
-        posterior, model = self.posteriors[index], self._engines[index].model
-        return widened(model, posterior.sample, self.dispersion, posterior.tracking)
+        return widened(self._engines[index].model, self.posteriors[index], self.dispersion)

@@ -2,20 +2,22 @@
 
 import numpy as np
 
+from nextshot.algorithms.engines.base import Posterior
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Sample, mean_and_sd, normalise
 from nextshot.algorithms.numerics.mixture import label_modes
 
 
-def widened(model: Model, sample: Sample, dispersion: float, one_mode: bool) -> Sample:
+def widened(model: Model, posterior: Posterior, dispersion: float) -> Sample:
     """As if the noise had `dispersion` times its variance.
 
     Each mode is stretched about its own centre, and the odds between modes are weakened to match.
     """
+    sample = posterior.sample
     points, weights = model.space.gathered(*sample).copy(), sample.weights.copy()
     if dispersion == 1:
         return Sample(points, weights)
-    labels = np.zeros(weights.size, dtype=np.intp) if one_mode else label_modes(points, weights)
+    labels = label_modes(points, weights) if posterior.labels is None else posterior.labels
     shares = np.bincount(labels, weights)
     for label, tempered in enumerate(normalise(np.log(shares) / dispersion)[0]):
         if not shares[label]:

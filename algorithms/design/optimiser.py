@@ -37,6 +37,7 @@ class Optimiser:
     ) -> None:
         self._knobs, self._cost, self._batch = knobs, cost, config.batch
         self._aims = [Aim(model, config.target) for model in models]
+        self._period = tuning.CHECK_EVERY_IF_DRIFTING if config.drifts else tuning.CHECK_EVERY
         self._candidates = 16 + 12 * len(knobs)
 
     def choose(
@@ -51,7 +52,7 @@ class Optimiser:
             return _worth(contenders, shares, outlooks)
 
         score: Score = worth
-        period = tuning.CHECK_EVERY if unease < tuning.SUSPICION + 1 else 2
+        period = self._period if unease < tuning.SUSPICION + 1 else 2
         routine = -count % period < self._batch
         if alarm >= tuning.ALARM or (
             (routine or alarm >= tuning.SUSPICION) and not contenders[0].exploring

@@ -16,6 +16,7 @@ import math
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.engines import handover
@@ -26,7 +27,7 @@ from nextshot.algorithms.engines.solver import Solver
 from nextshot.algorithms.engines.tracking import Mode, Modes, Tracker
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.numerics.arrays import Array, Sample, resample
+from nextshot.algorithms.numerics.arrays import Array, Sample, mean_and_sd, resample
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
 from nextshot.algorithms.numerics.quadrature import audit_nodes, summary_nodes
@@ -34,6 +35,7 @@ from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.samplers import importance
 from nextshot.algorithms.samplers.smc import Cloud
 
+_EVEN = 0.2  # how much the prior over a Gaussian may vary across a posterior, to stand for it
 _SLIGHT = 0.05  # nats from Gaussian, below which a long window is not weighed for each estimate
 
 
@@ -61,8 +63,8 @@ class AutoEngine(PopulationEngine):
         window, self._posterior = self.window, None
         if elapsed and len(window.rows) and self.model.drift and not window.gaps:
             self._before_drifting()
-        if not self.rows and handover.needs_no_search(self.model, self._tracker, readings):
-            return self._start_with_a_bank(readings)
+        if not self.rows and (expected := self._start_with_a_bank(readings)):
+            return expected
         if self._modes and (expected := self._track(self._modes, readings, elapsed)):
             if not self._has_window:
                 self.rows += len(readings.rows)
@@ -79,9 +81,16 @@ class AutoEngine(PopulationEngine):
     def sample(self, coarse: bool = False) -> Sample:
         return self._tracker.sample(self._modes, coarse) if self._modes else super().sample()
 
+    def _labels(self, points: int) -> NDArray[np.intp] | None:
+        return self._modes and np.arange(points) * len(self._modes.each) // points
+
     def doubt(self, dispersion: float | None = None) -> None:
         super().doubt(dispersion)
         self._quiet = 0
+
+    @property
+    def _is_rough(self) -> bool:
+        return bool(self._cloud)
 
     @property
     def _has_window(self) -> bool:
@@ -98,32 +107,41 @@ class AutoEngine(PopulationEngine):
         if found.distance > 2 * tuning.MOST_TOLERANCE:
             return None
         sample, log_evidence = Sample(found.points, found.weights), found.log_evidence
-        return plain._replace(sample=sample, log_evidence=window.log_base_evidence + log_evidence)
+        log_evidence += window.log_base_evidence
+        labels = self._labels(found.weights.size)
+        return plain._replace(sample=sample, log_evidence=log_evidence, labels=labels)
 
-    def _start_with_a_bank(self, readings: Readings) -> Forecast:
-        """From the Gaussian with the prior's moments, whose evidence is then corrected."""
+    def _start_with_a_bank(self, readings: Readings) -> Forecast | None:
+        """From the Gaussian with the prior's moments; None if that is not as good as the prior."""
+        if not handover.needs_no_search(self.model, self._tracker, readings):
+            return None
         window, drift = self.window, self.model.drift
         start = window.base.parts[0] if window.base else Gaussian.standard(window.space.dimension)
         modes = Modes([Mode(start, Bank.of(start, drift))], np.ones(1), [])
-        self._modes, step = self._tracker.advance(modes, readings, 0.0, 0)
-        points, weights = self._tracker.sample(self._modes)
-        ratio = float(weights.dot(np.exp(window.log_base(points) - start.log_density(points))))
-        self.log_evidence += step.log_evidence + math.log(ratio or 1.0)
-        self._cloud, self.rows = None, len(readings)
+        modes, step = self._tracker.advance(modes, readings, 0.0, 0)
+        points, weights = self._tracker.sample(modes)
+        ratios = np.exp(window.log_base(points) - start.log_density(points))
+        mean, sd = mean_and_sd(ratios, weights)
+        if not (step.trusted and sd < _EVEN * mean):
+            return None
+        self._modes, self._cloud, self.rows = modes, None, len(readings)
+        self.log_evidence += step.log_evidence + math.log(mean)
         return step.forecast
 
     def _before_drifting(self) -> None:
         """The last chance to solve the window."""
         self._doubted = len(self.window) > self.model.space.dimension or self.is_behind
         self.catch_up()
-        self._doubted, self._distance = False, 0.0
+        self.solved, self._doubted, self._distance = not self.is_behind, False, 0.0
         if self._modes:
             self.window.fold(None, 0.0)
 
     def _track(self, modes: Modes, readings: Readings, elapsed: float) -> Forecast | None:
         """None if it went back to particles, and left the readings for them to take in."""
         window, rough = self.window, self.is_behind
-        after, step = self._tracker.advance(modes, readings, elapsed, self.rows, rough)
+        after, step = self._tracker.advance(
+            modes, readings, elapsed, self.rows, rough, window.faintest
+        )
         if not rough and (not step.trusted or handover.outgrown(self.model, modes, after, elapsed)):
             if not self._has_window:
                 self.resume(modes.mixture, self.log_evidence)

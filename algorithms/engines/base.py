@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.model import Model
@@ -21,6 +22,7 @@ from nextshot.algorithms.snapshots.state import Stateful
 class Posterior(NamedTuple):
     sample: Sample  # in the coordinates of `Model.space`
     log_evidence: float
+    labels: NDArray[np.intp] | None  # which mode each point is of, if that is known
     tracking: bool  # whether one Gaussian can stand for it
     solved: bool  # False if it may be far from the true posterior
 
@@ -28,13 +30,14 @@ class Posterior(NamedTuple):
 class Engine(Stateful, ABC):
     """Its constructor raises ConfigError, with the reason, for a model that it cannot serve."""
 
-    STATE: ClassVar[tuple[str, ...]] = ("log_evidence", "effective_share", "rows")
+    STATE: ClassVar[tuple[str, ...]] = ("log_evidence", "effective_share", "rows", "solved")
 
     def __init__(self, model: Model, seed: tuple[int, ...]) -> None:
         self.model, self._seed = model, seed
         self.log_evidence = 0.0  # of everything seen, constants included
         self.effective_share = 1.0  # or the acceptance rate, in the last update
         self.rows = 0  # seen
+        self.solved = True  # False once it has had to go on from a guess
 
     @abstractmethod
     def update(self, readings: Readings, elapsed: float) -> Forecast:
@@ -70,12 +73,13 @@ class Engine(Stateful, ABC):
 
     def posterior(self, quick: bool = False) -> Posterior:
         """The best answer that it can give; if `quick`, without any costly solve."""
-        return Posterior(
-            self.sample(),
-            self.log_evidence,
-            bool(self.gaussian),
-            self.effective_share > 0 and not self.is_behind,
-        )
+        sample, solved = self.sample(), self.solved and self.effective_share > 0
+        labels = self._labels(sample.weights.size)
+        tracking = bool(self.gaussian)
+        return Posterior(sample, self.log_evidence, labels, tracking, solved and not self.is_behind)
+
+    def _labels(self, points: int) -> NDArray[np.intp] | None:
+        return self.gaussian and np.zeros(points, dtype=np.intp)
 
     def doubt(self, dispersion: float | None = None) -> None:
         """Its readings may have been misread, or have `dispersion` times the stated variance."""

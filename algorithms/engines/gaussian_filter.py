@@ -60,8 +60,11 @@ class GaussianFilter:
         """`tick` counts the rows before these. If `rough`, a sharp reading is taken as linear."""
         nodes = self.nodes(tick)
         mean, real, expected = self._look(belief, readings, nodes)
+        if rough and not readings.single:  # the next climb takes it in
+            either = np.fmax(expected.log_density(readings, self._likelihood), readings.floor)
+            return Step(belief, float(either.sum()), 1.0, expected)
         if not readings.single:
-            return self._trace(belief, readings, tick, real, mean, expected, rough)
+            return self._trace(belief, readings, tick, real, mean, expected)
 
         floor, trusted = readings.floor, True
         real = np.fmax(real, _IMPOSSIBLE)
@@ -141,7 +144,6 @@ class GaussianFilter:
         real: Array,
         mean: Array,
         expected: Forecast,
-        rough: bool,
     ) -> Step:
         """All rows at once if that is gentle, or else one half after the other."""
         joint = self._model.outliers.mix(real, readings).sum(axis=0)
@@ -153,7 +155,7 @@ class GaussianFilter:
             )
         log_evidence, share, trusted = 0.0, 1.0, True
         for half in readings.split(math.ceil(len(readings) / 2)):
-            part = self.step(belief, half, tick, rough)
+            part = self.step(belief, half, tick)
             belief, tick = part.belief, tick + len(half)
             log_evidence += part.log_evidence
             share, trusted = min(share, part.share), trusted and part.trusted

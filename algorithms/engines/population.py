@@ -17,7 +17,6 @@ from nextshot.algorithms.engines.solver import Solver
 from nextshot.algorithms.engines.window import Window
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.models.outliers import relaxed
 from nextshot.algorithms.numerics.arrays import Array, Sample, effective_share, resample
 from nextshot.algorithms.numerics.gaussian import log_standard
 from nextshot.algorithms.numerics.mixture import Mixture
@@ -68,8 +67,10 @@ class PopulationEngine(Engine):
     def doubt(self, dispersion: float | None = None) -> None:
         self._doubted, self._posterior = self._is_solvable, None
         if dispersion and len(self.window):
-            self.window.rows.table = relaxed(self.window.rows.table, dispersion)
-            self._rescore()
+            self.window.relax(dispersion)
+            if cloud := self._cloud:
+                gain = self.window.log_density(cloud.particles) - cloud.density
+                self._hold(cloud.reweighted(np.fmax(gain, -np.inf)))
 
     def catch_up(self) -> None:
         if self._doubted:
@@ -93,9 +94,13 @@ class PopulationEngine(Engine):
         engine.window.budget = copy.copy(self.window.budget)
         if quick:
             return engine._as_it_stands(quick) or super().posterior()._replace(solved=False)
-        found = None if self._doubted or self._cloud else engine._as_it_stands(quick)
-        if self._cloud and not self._doubted:
-            found = engine._solved(tuning.WORK_PER_POLISH)
+        found = None
+        if not self._doubted:
+            found = (
+                engine._solved(tuning.WORK_PER_POLISH)
+                if self._is_rough
+                else engine._as_it_stands(quick)
+            )
         found = found or engine._solved(tuning.WORK_PER_ESTIMATE)
         found = found or Engine.posterior(engine)._replace(solved=False)
         self._posterior = found
@@ -110,6 +115,11 @@ class PopulationEngine(Engine):
         with self.window.budget.apart(work):
             self._solve(thorough=True)
         return None if self.is_behind else self._as_it_stands(quick=False)
+
+    @property
+    def _is_rough(self) -> bool:
+        """Whether it has particles that population Monte Carlo has not just weighed."""
+        return self._solved_at < self.rows
 
     @property
     def _is_solvable(self) -> bool:
@@ -190,7 +200,7 @@ class PopulationEngine(Engine):
         self.log_evidence = float(self.window.log_base_evidence + cloud.log_evidence)
 
     def _rescore(self) -> None:
-        """After the window has changed under the particles."""
+        """After the window has changed its rows, but not its posterior."""
         if cloud := self._cloud:
             density = self.window.log_density(cloud.particles)
             log_evidence = self.log_evidence - self.window.log_base_evidence

@@ -57,7 +57,8 @@ class RateGrid(Engine):
             if share > 1e-6:
                 points.append(with_rate(part := engine.sample(), centre, len(self._cells)))
                 weights.append(share * part.weights)
-        return Sample(np.hstack(points), np.concatenate(weights) / np.sum(weights))
+        pooled = np.concatenate(weights)
+        return Sample(np.hstack(points), pooled / pooled.sum())
 
     def _weigh(self) -> tuple[Array, float]:
         evidences = np.array([engine.log_evidence for engine in self.engines])

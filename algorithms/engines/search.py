@@ -47,13 +47,13 @@ class Search:
         if not len(table):
             return known[:0]
         # A constraint such as f1 < f2 would stop one line from passing another on the way.
-        constrained = not len(self._model.components)
+        waived = self._model.components.orderings
         rows, starts = self._first_rows, self._starts
         points = self._draws(starts // 2, table[:rows])
         while True:
             rows = rows if 1.5 * rows < len(table) else len(table)
             mutants = self._mutants(known, starts // 2)
-            terrain = Terrain(self._window, table[:rows], rough=True, constrained=constrained)
+            terrain = Terrain(self._window, table[:rows], rough=True, waived=waived)
             summits = self._climb(terrain, np.vstack([known[:2], points, mutants]))
             points = self._model.components.in_order(summits.points[: starts // 2].T).T
             if rows == len(table) or not len(points):
@@ -64,8 +64,8 @@ class Search:
     def _climb(self, terrain: Terrain, starts: Array) -> Summits:
         steps = tuning.CLIMBING_STEPS + starts.shape[1]
         enough, grace = _CLOSELY if terrain is self._true else _ROUGHLY
-        summits = climb(terrain, starts, steps, enough, tuning.HOPELESS, grace)
-        return summits.distinct(self._periodic, tuning.HOPELESS)
+        behind = max(tuning.HOPELESS, self._window.faintest * (terrain is self._true))
+        return climb(terrain, starts, steps, enough, behind, grace).distinct(self._periodic, behind)
 
     def _draws(self, count: int, table: Array) -> Array:
         """From the prior: half as they come, and half the best of many."""

@@ -109,7 +109,7 @@ class Solver:
         if len(summits.heights):
             parts, log_masses = summits.laplace()
             order = np.argsort(-log_masses)
-            order = order[log_masses[order] > log_masses[order[0]] - tuning.FAINTEST_MODE]
+            order = order[log_masses[order] > log_masses[order[0]] - self._window.faintest]
             shares, self.log_evidence = normalise(log_masses[order])
             self.modes = Mixture([parts[i] for i in order], shares, self._window.space.periodic)
         return bool(len(summits.heights))

@@ -5,9 +5,12 @@ climbs are on a *rough* terrain, which has no outliers and takes the noise to be
 start's own misfit. With x the mean squared residual of n rows, its height is -n log(1 + x).
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from nextshot.algorithms.engines.window import Window
+from nextshot.algorithms.formula import Formula
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.samplers.climbing import Summits
@@ -16,9 +19,11 @@ _BLOCK = 2**13  # predictions worked on at a time
 
 
 class Terrain:
-    def __init__(self, window: Window, table: Array, rough: bool, constrained: bool = True) -> None:
+    def __init__(
+        self, window: Window, table: Array, rough: bool, waived: Collection[Formula] = ()
+    ) -> None:
         self._window, self._model, self._space = window, window.model, window.space
-        self._table, self._rough, self._constrained = table, rough, constrained
+        self._table, self._rough, self._waived = table, rough, waived
         self._whole = Readings(table, flat=True)
         self._count = float(self._whole.count.sum())
 
@@ -53,7 +58,7 @@ class Terrain:
         score, precision = (
             base.score_and_curvature(z) if base else (space.prior_score(z).T, np.eye(d))
         )
-        heights = heights + window.log_base(z, self._constrained)
+        heights = heights + window.log_base(z, self._waived)
         usable = np.isfinite(heights + curvatures.sum(axis=(1, 2)) + gradients.sum(axis=1))
         heights = np.where(usable, heights, -np.inf)
         return Summits(points.copy(), heights, gradients + score, curvatures + precision)

@@ -4,6 +4,7 @@ A mode's share changes by the evidence of each reading and by nothing else, so a
 weight for as long as the readings say nothing about it.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -63,7 +64,13 @@ class Tracker:
         self.banks = BankFilter(model) if Bank.suits(model) else None
 
     def advance(
-        self, modes: Modes, readings: Readings, elapsed: float, tick: int, rough: bool = False
+        self,
+        modes: Modes,
+        readings: Readings,
+        elapsed: float,
+        tick: int,
+        rough: bool = False,
+        faintest: float = math.inf,
     ) -> tuple[Modes, Step]:
         """Lets `elapsed` seconds pass, and takes in the readings, which follow `tick` others."""
         if len(modes.each) == 1:
@@ -72,7 +79,7 @@ class Tracker:
         results = [self._advance(mode, readings, elapsed, tick, rough) for mode in modes.each]
         steps = [step for _, step in results]
         shares, log_evidence = normalise(np.log(modes.shares) + [s.log_evidence for s in steps])
-        kept = shares > shares.max() * np.exp(-tuning.FAINTEST_MODE)
+        kept = shares > shares.max() * np.exp(-faintest)
         weighty = np.maximum(shares, modes.shares) > tuning.STRAY_SHARE
         step = steps[int(shares.argmax())]._replace(
             log_evidence=log_evidence,

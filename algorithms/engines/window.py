@@ -9,14 +9,16 @@ the parameters have moved since. When the paths get long, the posterior becomes 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.engines.budget import Budget
+from nextshot.algorithms.formula import Formula
 from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.models.outliers import relaxed
 from nextshot.algorithms.numerics.arrays import Array, Values
 from nextshot.algorithms.numerics.buffer import Buffer
 from nextshot.algorithms.numerics.coreset import coreset_weights
@@ -28,11 +30,21 @@ from nextshot.algorithms.snapshots.state import Stateful
 
 _BLOCK = 2**14  # predictions worked on at a time, so that they stay in the processor's cache
 _SURELY_REAL = 4.0  # nats above a row's floor
+_UNDERFLOW = 600.0  # nats
 _REACH = 7.0  # sds, out to which a coreset is made to agree
 
 
 class Window(Stateful):
-    STATE = ("base", "log_base_evidence", "_log_allowed", "rows", "_merged", "gaps", "budget")
+    STATE = (
+        "base",
+        "log_base_evidence",
+        "_log_allowed",
+        "rows",
+        "_merged",
+        "gaps",
+        "budget",
+        "faintest",
+    )
 
     def __init__(self, model: Model) -> None:
         self.model, self.space, self.drift = model, model.space, model.drift
@@ -40,6 +52,7 @@ class Window(Stateful):
         # A coreset needs a few rows for each term of a quadratic.
         self.test_points = (self.space.dimension + 1) * (self.space.dimension + 2) + 32
         self._capacity = max(model.stream.window, 4 * self.test_points)
+        self.faintest = tuning.FAINTEST_MODE  # nats behind the best, at which a mode is dropped
         self.fold(None, 0.0)
 
     def __len__(self) -> int:
@@ -73,6 +86,11 @@ class Window(Stateful):
         self._merged = len(self)
         return len(self) < 0.75 * self._capacity and not self.full
 
+    def relax(self, dispersion: float) -> None:
+        """For noise with so many times its stated variance, which also makes all odds weaker."""
+        self.rows.table = relaxed(self.rows.table, dispersion)
+        self.faintest = min(tuning.FAINTEST_MODE * dispersion, _UNDERFLOW)
+
     def thin(self, typical: Array, rng: np.random.Generator) -> None:
         """Halves the window, and keeps its likelihood the same at and around these draws."""
         near = typical.shape[1] // 2
@@ -104,11 +122,11 @@ class Window(Stateful):
             return self.space.draw_allowed(lambda size: base.draw(size, rng), count)[0]
         return self.space.draw(count, rng)
 
-    def log_base(self, particles: Array, constrained: bool = True) -> Array:
+    def log_base(self, particles: Array, waived: Collection[Formula] = ()) -> Array:
         start, kicks = particles[: self.space.dimension], particles[self.space.dimension :]
         density = self.base.log_density(start) if self.base else self.space.log_prior(start)
-        if constrained and self.space.restricted:
-            allowed = self.space.allows(start, at_start=not self.base)
+        if self.space.restricted:
+            allowed = self.space.allows(start, not self.base, waived)
             density = np.where(allowed, density - self._log_allowed, -np.inf)
         return density + log_standard(kicks) if len(kicks) else density
 

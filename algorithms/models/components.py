@@ -1,7 +1,7 @@
 """The like parts of a formula, such as its lines or tones, which a search moves about as wholes.
 
 They are told by their names alone: f1, a1 and f2, a2 are two components. That is only a hint for
-where to start a climb, so a wrong guess costs time and nothing else.
+where to start a climb, so a wrong guess wastes some starts and changes no posterior.
 """
 
 import re
@@ -21,12 +21,21 @@ class Components:
         for index, name in enumerate(space.names):
             if found := re.fullmatch(r"(.+?)(\d+|_[^_]+)", name):
                 groups.setdefault(found[2], {})[found[1]] = index
-        stems = [sorted(group) for group in groups.values()]
-        usual = max(stems, key=stems.count, default=[])
+        kinds = [sorted(group) for group in groups.values()]
+        usual = max(kinds, key=kinds.count, default=[])
         alike = [[each[s] for s in usual] for each in groups.values() if sorted(each) == usual]
         self._places = np.array(
             alike if len(alike) > 1 else [], dtype=np.intp
         )  # (components, stems)
+        stems = [{space.names[index] for index in stem} for stem in self._places.T]
+        # The constraints that renumbering can always mend.
+        self.orderings = [
+            each
+            for each in space.constraints
+            if re.fullmatch(r"\w+( *[<>]=? *\w+)+", each.text.strip())
+            and len(each.names) > 1
+            and any(each.names <= stem for stem in stems)
+        ]
 
     def __len__(self) -> int:
         return len(self._places)

@@ -57,7 +57,9 @@ class Space:
             values[name] = axis.value(points[index])
         return values
 
-    def allows(self, points: Array, at_start: bool = False) -> NDArray[np.bool_]:
+    def allows(
+        self, points: Array, at_start: bool = False, waived: Collection[Formula] = ()
+    ) -> NDArray[np.bool_]:
         """Like its prior, a constraint on a drifting parameter only says where it starts."""
         allowed = np.ones(points.shape[1], dtype=bool)
         if self.restricted:
@@ -67,7 +69,8 @@ class Space:
             )
             values |= {name: axis.value(points[index]) for index, (name, axis) in self._restricted}
             for constraint in self.constraints if at_start else self._lasting:
-                allowed &= constraint(values) > 0
+                if constraint not in waived:
+                    allowed &= constraint(values) > 0
             for name, (low, high) in self._limits.items():
                 allowed &= (low <= values[name]) & (values[name] <= high)
         return allowed

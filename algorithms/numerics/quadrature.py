@@ -118,7 +118,7 @@ def _match_moments(half: Array, log_weights: Array) -> Array:
     errors.append(np.square(half).sum(axis=0) ** 2 - dimension * (dimension + 2))
     features = np.array(errors)
     weights = normalise(log_weights)[0]
-    for _ in range(40):
+    for _ in range(40 if count > 1.8 * len(features) else 0):  # with fewer, no such weights exist
         off = features.dot(weights)
         if np.abs(off).max() < 1e-12:
             return weights

@@ -78,7 +78,10 @@ def _fill(history: History, watch: State, models: Sequence[Model], leniency: flo
 
 
 def _figures(old: State, rows: int = 0) -> State:
-    return {key: old[key] for key in ("log_evidence", "effective_share")} | {"rows": rows}
+    return {key: old[key] for key in ("log_evidence", "effective_share")} | {
+        "rows": rows,
+        "solved": True,
+    }
 
 
 def _table(old: State, rows: int) -> State:

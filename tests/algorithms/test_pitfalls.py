@@ -131,3 +131,67 @@ def test_a_long_recording_that_the_model_fits_poorly_ends_at_its_batch_posterior
         assert belief(thinned, name).mean == pytest.approx(batch.mean, abs=0.5 * batch.sd)
         assert belief(thinned, name).sd == pytest.approx(batch.sd, rel=0.15)
     assert evidence(thinned) == pytest.approx(evidence(whole), abs=2)
+
+
+def rivals(models, **stream):
+    """Each model is a formula, its priors and its weight."""
+    stream = table("x", {}, **stream)
+    stream["models"] = {
+        name: {"formula": formula, "parameters": priors, "weight": weight}
+        for name, (formula, priors, weight) in models.items()
+    }
+    return Estimator.from_dict(stream)
+
+
+def test_a_drifting_level_starts_within_its_prior():
+    ends = {"narrow": 1, "wide": 1000}
+    priors = {
+        name: {"a": {"uniform": [0, end], "drift": [1e-5, 1e-3]}} for name, end in ends.items()
+    }
+    found = rivals({name: ("a", priors[name], 1) for name in ends}, sigma=0.01, interval=1.0)
+    feed(found, 1.2 + 0.01 * np.random.default_rng(5).normal(size=20))
+    assert found.estimate().models["wide"].probability > 0.999
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_numbered_names_do_not_hide_a_mode_that_leans_on_a_constraint(seed):
+    priors = {"c": {"uniform": [0, 1]}, "a": {"uniform": [0, 1]}, "f": {"uniform": [1, 200]}}
+    priors |= {name: {"loguniform": [0.1, 10]} for name in ("T1", "T2")}
+    formula, settings = "c*exp(-x/T1) + a*exp(-x/T2)*cos(2*pi*f*x)", {"x": {"min": 0, "max": 1}}
+    found = estimator(formula, priors, ["c + a <= 1"], sigma=0.1, settings=settings, seed=seed)
+    rng = np.random.default_rng(seed)
+    x = rng.random(256)
+    y = 0.52 * (np.exp(-x / 2) + np.exp(-x) * np.cos(2 * np.pi * 137 * x))
+    found.tell({"x": x}, y + 0.1 * rng.normal(size=256))
+    assert belief(found, "f").mean == pytest.approx(137, abs=0.05)
+
+
+def test_understated_noise_favours_neither_of_two_models_that_fit_alike():
+    models = {
+        "two signs": ("a*a + 0.035*a*(x - 0.5)", {"a": {"uniform": [-2, 2]}}, 1),
+        "one": ("c - 0.035*(x - 0.5)", {"c": {"uniform": [0, 4]}}, 1),
+    }
+    found, x = (
+        rivals(models, sigma=0.1, settings={"x": {"min": 0, "max": 1}}),
+        np.linspace(0, 1, 600),
+    )
+    y = 1 + 0.3 * np.random.default_rng(6).normal(size=600)
+    found.tell({"x": x}, y - (np.polyfit(x, y, 1)[0] + 0.035) * (x - 0.5))
+    assert abs(found.estimate().models["one"].log_bayes_factor) < 1.5
+    assert abs(found.estimate().models["two signs"].log_bayes_factor) < 1.5
+
+
+def test_understated_noise_weakens_the_evidence_but_not_the_prior_weights():
+    level = {"x": {"normal": [0, 5]}}
+    found = rivals({"likely": ("x", level, 99), "unlikely": ("x", level, 1)})
+    feed(found, 3 * np.random.default_rng(7).normal(size=300))
+    assert found.estimate().models["likely"].probability == pytest.approx(0.99, abs=0.002)
+
+
+def test_a_mode_that_only_the_understated_noise_rules_out_is_kept():
+    found = estimator({"u": "x*x", "v": "x"}, {"x": {"uniform": [-3, 3]}})
+    errors = np.random.default_rng(8).normal(size=(400, 2))
+    for u, v in errors - errors.mean(axis=0):  # x > 0 leads by 20 nats as stated, and truly by 0.8
+        found.tell({}, {"u": 1 + 0.05 * u, "v": 1 + 31.6 * v}, sigma={"u": 0.01, "v": 6.32})
+    assert np.mean(found.sample(4000)["x"] < 0) == pytest.approx(special.expit(-0.8), abs=0.1)
+    assert {"ambiguous", "poor_fit"} <= warnings(found)
