@@ -52,19 +52,25 @@ class Forecast(NamedTuple):
 
     def as_if_certain(self, readings: Readings, likelihood: Likelihood) -> Any:
         """The mean from which each reading is as many sds of noise as it was sds of everything."""
-        alone = likelihood.variance(self.mean, self.sigma, readings.weight)
-        together = likelihood.variance(self.mean, self.sigma, readings.weight, self.spread)
-        return readings.value + (self.mean - readings.value) * (alone / together) ** 0.5
+        return readings.value + (self.mean - readings.value) * self._noise_part(
+            readings, likelihood
+        )
 
     def log_density(self, readings: Readings, likelihood: Likelihood) -> Any:
         """Of each reading, with the spread added to the noise. Exact if both are normal."""
-        alone = likelihood.variance(self.mean, self.sigma, readings.weight)
-        together = likelihood.variance(self.mean, self.sigma, readings.weight, self.spread)
-        mean = self.as_if_certain(readings, likelihood)
-        return likelihood.log_density(mean, self.sigma, readings) + 0.5 * np.log(alone / together)
+        part = self._noise_part(readings, likelihood)
+        mean = readings.value + (self.mean - readings.value) * part
+        return likelihood.log_density(mean, self.sigma, readings) + np.log(part)
 
     def surprise(self, readings: Readings, likelihood: Likelihood) -> Any:
         """The square of each reading's error, in units of the sd that was expected."""
         error = readings.value - self.mean
         variance = likelihood.variance(self.mean, self.sigma, readings.weight, self.spread)
         return error * error / variance
+
+    def _noise_part(self, readings: Readings, likelihood: Likelihood) -> Any:
+        """The noise's sd, over that of the noise and the spread together."""
+        alone = likelihood.variance(self.mean, self.sigma, readings.weight)
+        return (
+            alone / likelihood.variance(self.mean, self.sigma, readings.weight, self.spread)
+        ) ** 0.5
