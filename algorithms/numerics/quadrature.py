@@ -17,9 +17,6 @@ from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky, log_standa
 
 _POINTS_PER_MOMENT = 8
 _TURNS = 16
-_MOST_FOR_SOBOL = (
-    12  # dimensions; in more, a few hundred of its points are no more even than others
-)
 
 
 class Nodes:
@@ -103,10 +100,7 @@ def _strata(dimension: int, count: int) -> Array:
     """Points in the unit cube that, with their mirror images, fill it evenly."""
     if dimension == 1:
         return 0.5 + (np.arange(count)[None, :] + 0.5) / (2 * count)
-    if dimension > _MOST_FOR_SOBOL:  # a Latin hypercube
-        ranks = np.random.default_rng(0).permuted(np.tile(np.arange(count), (dimension, 1)), axis=1)
-        return (ranks + 0.5) / count
-    from scipy.stats import qmc  # slow to import
+    from scipy.stats import qmc  # slow to import, and one unknown does without it
 
     sobol = qmc.Sobol(dimension, seed=0).random_base2(math.ceil(math.log2(count)))
     # Neighbours in a Sobol sequence are unlike by design, so the two scales take a half each.
