@@ -1,6 +1,6 @@
 """The inference's free choices, in one place. None is a config key, and none should be critical.
 
-`benchmarks/sensitivity.py` moves them all at random, to show which results hang on them. A *nat* is a
+`benchmarks/sensitivity.py` moves them all at random, to show what hangs on them. A *nat* is a
 unit of natural log probability: odds of 20 to 1 are 3 nats. An *effective share* is the effective
 sample size of weighted draws, over their number.
 """
