@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 _STREAM = "ramsey"
-_TRUTH = {"f": 1.234e6, "T2": 12e-6, "a": 0.4, "c": 0.5}
+_TRUTH = {"f": 1.234e6, "T2": 12e-6, "a": 0.35, "c": 0.5}  # each well inside its prior
 _MEASUREMENTS = 200
 _DRIFT = 500.0  # Hz per square root of a second
 _FOREVER_PAUSE = 0.1
