@@ -1,13 +1,19 @@
 """From a belief's draws to the figures that users read."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from nextshot.algorithms.messages import Summary
 from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.numerics.arrays import Array, Sample, Values, quantiles, resample
+from nextshot.algorithms.numerics.arrays import (
+    Array,
+    Sample,
+    Values,
+    mean_and_sd,
+    quantiles,
+    resample,
+)
 from nextshot.algorithms.numerics.periodic import wrap
 
 _INTERVAL = np.array([0.025, 0.975])
@@ -32,9 +38,8 @@ def summarise(values: Array, weights: Array) -> Summary | None:
     weights /= weights.sum()
     pivot = float(values[weights.argmax()])  # keeps the digits of 1e7 ± 1e-6
     offsets = np.where(weights > 0, values - pivot, 0.0)
-    mean = float(offsets.dot(weights))
+    mean, sd = map(float, mean_and_sd(offsets, weights))
     low, high = pivot + quantiles(offsets, weights, _INTERVAL)
-    sd = math.sqrt(float(np.square(offsets - mean).dot(weights)))
     return Summary(mean=pivot + mean, sd=sd, low=low, high=high)
 
 

@@ -31,5 +31,4 @@ def widened(model: Model, posterior: Posterior, dispersion: float) -> Sample:
         stretch = (from_prior + (1 - from_prior) / dispersion) ** -0.5
         points[:, own] = mean + (points[:, own] - mean) * stretch
         weights[own] *= tempered
-    allowed = weights * model.space.allows(points)
-    return Sample(points, allowed / allowed.sum() if allowed.any() else weights)
+    return model.space.confined(points, weights)

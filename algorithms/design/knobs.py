@@ -36,14 +36,14 @@ class Knob:
         elif self._log:
             np.exp(scaled, out=scaled)
         if self._step:
-            scaled[:] = self.low + np.rint((scaled - self.low) / self._step) * self._step
+            scaled[:] = self._on_grid(scaled)
 
     def nearest(self, value: Any) -> Array:
         """The allowed value nearest to one that is not below the range."""
         if self._values is not None:
             return np.asarray(self._values[np.abs(self._values - value).argmin()])
         if self._step:
-            value = self.low + np.rint((value - self.low) / self._step) * self._step
+            value = self._on_grid(value)
         return np.asarray(np.minimum(value, self.high))
 
     def share(self, value: float) -> float:
@@ -51,6 +51,9 @@ class Knob:
             return (float(np.abs(self._values - value).argmin()) + 0.5) / len(self._values)
         scaled = math.log(value) if self._log else value
         return min(max((scaled - self.start) / (self.span or 1.0), 0.0), 1.0)
+
+    def _on_grid(self, value: Any) -> Any:
+        return self.low + np.rint((value - self.low) / self._step) * self._step
 
 
 class Knobs:

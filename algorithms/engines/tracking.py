@@ -103,8 +103,7 @@ class Tracker:
         ]
         points = np.hstack([part.points for part in parts])
         weights = np.concatenate([p.weights * s for p, s in zip(parts, modes.shares, strict=True)])
-        allowed = weights * space.allows(points)
-        return Sample(points, allowed / allowed.sum() if allowed.any() else weights)
+        return space.confined(points, weights)
 
     def _advance(
         self, mode: Mode, readings: Readings, elapsed: float, tick: int, rough: bool

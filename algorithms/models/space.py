@@ -11,7 +11,7 @@ from nextshot.algorithms.config import ParameterConfig
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.formula import Formula
 from nextshot.algorithms.models.transforms import Axis, LogBoundedAxis, make_axis
-from nextshot.algorithms.numerics.arrays import Array, Values
+from nextshot.algorithms.numerics.arrays import Array, Sample, Values
 from nextshot.algorithms.numerics.gaussian import log_standard
 from nextshot.algorithms.numerics.periodic import PERIOD, wrapped
 
@@ -74,6 +74,11 @@ class Space:
             for name, (low, high) in self._limits.items():
                 allowed &= (low <= values[name]) & (values[name] <= high)
         return allowed
+
+    def confined(self, points: Array, weights: Array) -> Sample:
+        """With no weight on what is not allowed, unless that would leave none at all."""
+        allowed = weights * self.allows(points)
+        return Sample(points, allowed / allowed.sum() if allowed.any() else weights)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """From the prior, within the constraints."""

@@ -33,9 +33,6 @@ class Summits(NamedTuple):
     def take(self, which: Any) -> "Summits":
         return Summits(*(field[which] for field in self))
 
-    def joined(self, other: "Summits") -> "Summits":
-        return Summits(*map(np.concatenate, zip(self, other, strict=True)))
-
     def distinct(self, periodic: list[int], behind: float) -> "Summits":
         """Highest first, without repeats, and without any more than `behind` below the highest."""
         order = np.argsort(-self.heights, kind="stable")
