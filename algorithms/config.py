@@ -178,6 +178,7 @@ class StreamConfig(Table):
     rejection: RejectionConfig = RejectionConfig()
     guess: GuessConfig | None = None
     target: list[str] = []
+    checks: Annotated[Number, Field(ge=0, le=0.5)] = 0.15
     cost: str | None = None
     batch: Annotated[Count, Field(le=1000)] = 1
     stop: StopConfig | None = None
@@ -218,7 +219,8 @@ class StreamConfig(Table):
         table = self.model_dump(
             exclude_defaults=True,
             exclude={
-                **dict.fromkeys(("guess", "target", "batch", "stop", "columns", "source"), True),
+                **dict.fromkeys(("guess", "target", "checks", "batch", "stop"), True),
+                **dict.fromkeys(("columns", "source"), True),
                 "settings": cosmetic,
                 "models": {"__all__": {"derived": True, "parameters": cosmetic}},
             },

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from nextshot.algorithms.belief import health, summary
+from nextshot.algorithms.belief import findings, health, summary
 from nextshot.algorithms.belief.summary import Curve, Quantities
 from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.belief.verdict import Verdict
@@ -55,12 +55,13 @@ class Estimator(Stateful):
         self.count = 0
         self._belief = Supervisor(self._models, self.seed)
         self._clock = Clock(self.config.interval)
+        self._verdicts: dict[bool, Verdict] = {}  # until the next measurement
         self._planner.reset()
 
     @_quietly
     def ask(self) -> Design:
         """The most useful next measurement."""
-        return self._planner.plan(self._belief.regime, self.count, self.estimate)
+        return self._planner.plan(self._belief, self.count, self.estimate)
 
     def tell(
         self,
@@ -88,6 +89,7 @@ class Estimator(Stateful):
             raise MeasurementError(
                 "time: this is required for drift, as the stream has no interval"
             )
+        self._verdicts.clear()
         self._belief.update(readings, self._clock.advance(measurement.time, arrived))
         self._planner.record(readings, self.count)
         self.count += 1
@@ -156,30 +158,38 @@ class Estimator(Stateful):
         names = list(self.config.models)
         if model is not None and model not in names:
             raise ConfigError(f"there is no model {model!r}; {suggest(model, names)}")
-        verdict = Verdict(self._belief.regime)
+        verdict = self._verdict(quick=False)
         return verdict, verdict.best if model is None else names.index(model)
+
+    def _verdict(self, quick: bool) -> Verdict:
+        if quick not in self._verdicts:
+            self._verdicts[quick] = Verdict(self._belief, quick)
+        return self._verdicts[quick]
 
     @_quietly
     def _estimate(self, quick: bool) -> Estimate:
-        verdict, models = Verdict(self._belief.regime, quick), {}
+        verdict, models = self._verdict(quick), {}
         for index, (model, posterior) in enumerate(
             zip(self._models, verdict.posteriors, strict=True)
         ):
-            sample = verdict.quoted(index)
-            found = [
-                summary.summaries(each, sample.weights) for each in Quantities.of(model, sample)
-            ]
+            sample, written = verdict.quoted(index), verdict.as_written(index)
+            parameters, derived, rates = summary.summaries(model, written)
+            if not np.array_equal(sample.points, written.points):
+                quoted = summary.summaries(model, sample)
+                parameters = summary.beside(quoted[0], parameters)
+                derived = summary.beside(quoted[1], derived)
+            if index == verdict.best:
+                report = health.report(self._belief, verdict, sample, self._clock)
+                rates |= summary.beside(findings.drift_rates(verdict.audit), rates)
             models[model.name] = ModelEstimate(
                 probability=verdict.probabilities[index],
                 log_evidence=self._belief.log_past + posterior.log_evidence,
                 log_bayes_factor=posterior.log_evidence
                 - verdict.posteriors[verdict.best].log_evidence,
-                parameters=found[0],
-                derived=found[1],
-                drift=found[2],
+                parameters=parameters,
+                derived=derived,
+                drift=rates,
             )
-            if index == verdict.best:
-                report = health.report(self._belief, verdict, sample)
         best = self._models[verdict.best].name
         return Estimate(count=self.count, best_model=best, models=models, health=report)
 

@@ -60,13 +60,19 @@ class Design(BaseModel):
     paused: bool | None = None
 
 
-class Summary(BaseModel):
+class Figures(BaseModel):
     """One quantity's posterior; `low` to `high` is the central 95% credible interval."""
 
     mean: float
     sd: float
     low: float
     high: float
+
+
+class Summary(Figures):
+    """The figures to quote, which allow for what the data show and the config does not say."""
+
+    as_written: Figures | None = Field(None, description="The config's own, where they differ.")
 
 
 class ModelEstimate(BaseModel):
@@ -77,12 +83,32 @@ class ModelEstimate(BaseModel):
     log_bayes_factor: float = Field(description="Against the best model.")
     parameters: dict[str, Summary]
     derived: dict[str, Summary] = {}
-    drift: dict[str, Summary] = Field({}, description="The drift rates that are learnt.")
+    drift: dict[str, Summary] = Field({}, description="The drift rates that are learnt or found.")
 
 
 WarningCode = Literal[
-    "ambiguous", "at_edge", "lock_lost", "moving", "outliers", "poor_fit", "uninformed", "unsolved"
+    "ambiguous",
+    "at_edge",
+    "lock_lost",
+    "moving",
+    "no_signal",
+    "outliers",
+    "poor_fit",
+    "restarted",
+    "uninformed",
+    "unsolved",
+    "wrong_interval",
 ]
+Cause = Literal["correlated_noise", "drift", "excess_noise", "jumps", "missing_term", "no_signal"]
+
+
+class Allowance(BaseModel):
+    """A way in which the experiment may differ from the config, and which the figures allow for."""
+
+    cause: Cause
+    parameter: str | None = Field(None, description="The one that drifts or jumps.")
+    probability: float
+    message: str
 
 
 class Caution(BaseModel):
@@ -102,6 +128,7 @@ class Health(BaseModel):
     fit: float = Field(description="Recent squared residuals over their expectation: 1 is good.")
     effective_share: float = Field(description="Effective or accepted share of the last draws.")
     warnings: list[Caution]
+    allowances: list[Allowance] = []
 
 
 class Estimate(BaseModel):

@@ -7,17 +7,26 @@ import numpy as np
 from scipy import special
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.belief import findings
 from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.belief.verdict import Verdict
-from nextshot.algorithms.messages import Caution, Health, WarningCode
+from nextshot.algorithms.messages import Allowance, Cause, Caution, Health, WarningCode
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Sample, mean_and_sd
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.shape import count_modes
+from nextshot.algorithms.readings.clock import Clock
 
 _SETTLED = 3  # times as long as the last stretch between two restarts
 _ENOUGH_ROWS = 50
 _EDGE = 0.08  # of a prior's range
+_SLOWER = 2.0  # times the `interval`
+_CODES: dict[Cause, WarningCode] = {
+    "drift": "moving",
+    "jumps": "moving",
+    "correlated_noise": "poor_fit",
+    "missing_term": "poor_fit",
+}
 _WORDS: dict[str, tuple[WarningCode, str]] = {
     "ambiguous": ("ambiguous", "The data allow separate answers for {}; the mean may lie between."),
     "lock_lost": ("lock_lost", "Recent readings contradict the estimate, or the stated noise."),
@@ -25,8 +34,22 @@ _WORDS: dict[str, tuple[WarningCode, str]] = {
         "unsolved",
         "The engine has not taken in all of the readings exactly; narrow the priors.",
     ),
-    "moving": ("moving", "The estimate keeps moving: the model lacks a drift, or is off."),
     "restarts": ("moving", "The stream keeps restarting: the model may lack a drift."),
+    "restarted": (
+        "restarted",
+        "The system changed, so the search began again. The estimate is of the last {:,} readings, "
+        "and leaves out the {:,} before them.",
+    ),
+    "dark": (
+        "no_signal",
+        "The last {:,} readings show no signal, and are left out until it is back or is found "
+        "elsewhere. Check the cables, the drive and the range of the settings.",
+    ),
+    "interval": (
+        "wrong_interval",
+        "Readings arrive about every {0:.2g} s, so interval = {1:g} understates the drift between "
+        "them: set interval = {0:.2g}, or remove it.",
+    ),
     "uninformed": (
         "uninformed",
         "The readings have said next to nothing about {} yet; check that its prior holds the "
@@ -36,7 +59,7 @@ _WORDS: dict[str, tuple[WarningCode, str]] = {
     "scatter": (
         "poor_fit",
         "Readings scatter {:.2g} times more than the stated noise: that is understated, or no "
-        "model explains the data.{}",
+        "model explains the data.{}{}",
     ),
     "streaks": (
         "poor_fit",
@@ -54,52 +77,80 @@ def _caution(kind: str, *details: object) -> Caution:
     return Caution(code=code, message=message.format(*details))
 
 
-def report(belief: Supervisor, verdict: Verdict, sample: Sample) -> Health:
+def report(belief: Supervisor, verdict: Verdict, sample: Sample, clock: Clock) -> Health:
     """Of the best model, whose draws are `sample`."""
     engine, posterior = belief.regime.rivals.engines[verdict.best], verdict.posteriors[verdict.best]
-    pairs = zip(engine.model.space.names, sample.points, strict=False)
-    single = posterior.tracking and not np.any(posterior.labels)
-    modes = {} if single else {name: count_modes(z, sample.weights) for name, z in pairs}
-    warnings = [*_about_the_fit(belief, verdict), *_about_the_edges(engine.model, sample)]
+    guided, interval = bool(belief.regime.guide), engine.model.stream.interval
+    pairs = zip(engine.model.space.names, posterior.sample.points, strict=False)
+    single = guided or (posterior.tracking and not np.any(posterior.labels))
+    modes = {} if single else {name: count_modes(z, posterior.sample.weights) for name, z in pairs}
+    allowances = list(findings.allowances(belief, verdict))
+    warnings = [
+        *_about_changes(belief),
+        *_about_flaws(verdict, allowances),
+        *_about_the_fit(belief, verdict),
+        *_about_the_edges(engine.model, sample),
+    ]
+    if interval and engine.model.drift and clock.pace > math.log(_SLOWER):
+        warnings.append(_caution("interval", interval * math.exp(clock.pace), interval))
     if unlearnt := _unlearnt(belief, engine.model, sample):
         warnings.append(_caution("uninformed", ", ".join(unlearnt)))
     if split := [name for name, count in modes.items() if count > 1]:
         warnings.insert(0, _caution("ambiguous", ", ".join(split)))
     return Health(
-        state="tracking" if posterior.tracking else "searching",
+        state="tracking" if (guided or posterior.tracking) and not belief.blackout else "searching",
         modes=max(modes.values(), default=1),
         outliers=verdict.outliers,
         restarts=belief.restarts,
         fit=verdict.tally.fit,
         effective_share=engine.effective_share,
         warnings=warnings,
+        allowances=allowances,
     )
 
 
-def _about_the_fit(belief: Supervisor, verdict: Verdict) -> Iterator[Caution]:
-    regime, tally = belief.regime, verdict.tally
-    # What surprised the forecasts may since have been explained, by solving again.
-    unexplained = verdict.since_alarm.junk > 1 or verdict.since_alarm.dispersion(0.01) > 1
-    if verdict.alarm.nats >= tuning.ALARM + tuning.SUSPICION and unexplained:
-        yield _caution("lock_lost")
-    if not verdict.posteriors[verdict.best].solved:
-        yield _caution("unsolved")
-    if regime.rows < _SETTLED * belief.last_stretch:
+def _about_changes(belief: Supervisor) -> Iterator[Caution]:
+    rows = belief.regime.rows
+    if belief.blackout:
+        yield _caution("dark", belief.blackout.rows)
+    if belief.dropped and rows < max(tuning.FADING_ROWS, belief.last_stretch):
+        yield _caution("restarted", rows, belief.dropped)
+    if rows < _SETTLED * belief.last_stretch:
         yield _caution("restarts")
-    elif regime.shift(verdict.best).nats >= tuning.MOVING:
-        yield _caution("moving")
-    usual_junk = regime.rivals.leader.model.outliers.share
+
+
+def _about_flaws(verdict: Verdict, allowances: list[Allowance]) -> Iterator[Caution]:
+    """If it is sure that there is one but not which, the likeliest."""
+    for order, each in enumerate(allowances):
+        sure = each.probability > tuning.SURE or (
+            not order and verdict.audit and verdict.audit.doubts
+        )
+        if sure and each.cause in _CODES:
+            yield Caution(code=_CODES[each.cause], message=each.message)
+
+
+def _about_the_fit(belief: Supervisor, verdict: Verdict) -> Iterator[Caution]:
+    regime, tally, audit = belief.regime, verdict.tally, verdict.audit
+    stream, explained = regime.rivals.leader.model.stream, bool(audit and audit.doubts)
+    # What surprised the forecasts may since have been explained, by solving again or by a flaw.
+    since, start = verdict.since_alarm, max(len(regime.history) - verdict.alarm.rows, 0)
+    unexplained = since.junk > 1 or since.dispersion(0.01) > (audit.redundancy if audit else 1)
+    alarmed = verdict.alarm.nats >= tuning.ALARM + tuning.SUSPICION
+    if alarmed and unexplained and regime.ledger.revisits(regime.history, start):
+        yield _caution("lock_lost")
+    if not (verdict.posteriors[verdict.best].solved or regime.guide):
+        yield _caution("unsolved")
+    usual_junk, allowed = stream.outliers or 0.0, findings.excess_scatter(verdict)
+    fits = [t.fit for t in (tally, verdict.overall) if t.dispersion(1e-4) > 1]
+    scatter = allowed if explained else math.sqrt(max(fits, default=1.0))
     if tally.junk >= 3 and tally.junk_share > 0.25 + usual_junk:
         yield _caution("mostly junk", tally.junk_share)
-    elif scattered := [
-        t.fit for t in (tally, verdict.overall) if t.dispersion(1e-4) > 1 and t.fit > 1.25
-    ]:
-        widened = math.sqrt(verdict.dispersion)
-        more = (
-            f" Error bars and model odds allow for {widened:.2g} times." if widened >= 1.05 else ""
-        )
-        yield _caution("scatter", math.sqrt(max(scattered)), more)
-    elif tally.patterned:
+    elif scatter**2 > 1.25:
+        more = f" Error bars and model odds allow for {allowed:.2g} times." * (allowed >= 1.05)
+        stated = isinstance(stream.sigma, float) and scatter * stream.sigma
+        cure = f" If it is noise, set sigma = {stated:.2g}, or learn it." if stated else ""
+        yield _caution("scatter", scatter, more, cure)
+    elif tally.patterned and not explained:
         yield _caution("streaks")
     expected = max(usual_junk, 1e-3) * (tally.junk + tally.kept)
     if tally.junk >= 3 and special.gammainc(tally.junk, expected) < 1e-4:

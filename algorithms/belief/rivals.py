@@ -39,13 +39,13 @@ class Rivals(Stateful):
     def leader(self) -> Engine:
         return self.engines[self.best]
 
-    def weigh(self) -> None:
-        """Brings `best` up to date, and `log_evidence`, which is that of all models together."""
+    def weigh(self, best: int | None = None) -> None:
+        """Brings `log_evidence`, that of all models together, up to date; and `best`, or sets it."""
         if len(self.engines) == 1:
             self.best, self.log_evidence = 0, self.engines[0].log_evidence
         else:
             shares, self.log_evidence = normalise(self._scores())
-            self.best = int(shares.argmax())
+            self.best = int(shares.argmax()) if best is None else best
 
     def probabilities(self, evidences: Sequence[float] = (), dispersion: float = 1.0) -> Array:
         """Noise with `dispersion` times its stated variance makes the evidence that much weaker."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nextshot.algorithms.messages import Summary
+from nextshot.algorithms.messages import Figures, Summary
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import (
     Array,
@@ -17,6 +17,7 @@ from nextshot.algorithms.numerics.arrays import (
 from nextshot.algorithms.numerics.periodic import wrap
 
 _INTERVAL = np.array([0.025, 0.975])
+_SAME = 0.02  # sds
 _CURVE_DRAWS = 400
 _CURVE_BLOCK = 256
 
@@ -65,9 +66,24 @@ class Quantities(NamedTuple):
         )
 
 
-def summaries(quantities: Values, weights: Array) -> dict[str, Summary]:
-    found = {name: summarise(values, weights) for name, values in quantities.items()}
-    return {name: summary for name, summary in found.items() if summary}
+def summaries(model: Model, sample: Sample) -> list[dict[str, Summary]]:
+    """Of each part of `Quantities`."""
+    found = [
+        {name: summarise(values, sample.weights) for name, values in part.items()}
+        for part in Quantities.of(model, sample)
+    ]
+    return [{name: each for name, each in part.items() if each} for part in found]
+
+
+def beside(quoted: dict[str, Summary], written: dict[str, Summary]) -> dict[str, Summary]:
+    """With the figures as written added, wherever they differ."""
+
+    def joined(mine: Summary, plain: Summary) -> Summary:
+        if max(abs(mine.mean - plain.mean), abs(mine.sd - plain.sd)) <= _SAME * plain.sd:
+            return plain
+        return mine.model_copy(update={"as_written": Figures(**plain.model_dump())})
+
+    return {name: joined(each, written.get(name, each)) for name, each in quoted.items()}
 
 
 def curves(model: Model, sample: Sample, settings: dict[str, Array]) -> dict[str, Curve]:

@@ -1,123 +1,171 @@
-"""A stream's whole belief, and its answer to surprise, which has three causes.
+"""A stream's whole belief, and its answer to surprise. These are the causes, in the order tried.
 
 - An outlier: the likelihood's floor sets it aside, and the alarm dies down by itself.
 - A mode dropped too early: the alarm has that model's window solved again.
-- A change point: if the leading model's alarm lasts, a fresh regime is fitted to the readings since
-  it began. That takes over if it fits them, and predicts them decisively better than the old one.
+- The signal is gone: the regime waits out a `blackout`.
+- One unknown drifts or jumps: a guide follows it (`pursuit`).
+- A change point: a fresh regime takes over (`restarts`).
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.belief import pursuit, restarts
+from nextshot.algorithms.belief.blackout import Blackout, onset
 from nextshot.algorithms.belief.regime import Regime
-from nextshot.algorithms.checks.change_points import Suspect
-from nextshot.algorithms.checks.history import EVIDENCE
+from nextshot.algorithms.checks.change_points import Shift
 from nextshot.algorithms.engines.base import Engine
 from nextshot.algorithms.engines.budget import Budget
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
-from nextshot.algorithms.readings.rows import SETTINGS, Readings
+from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots.state import State, Stateful
 
 MOST_ROWS = 256  # in one update; a longer trace is taken in pieces
-_SPARE_ROWS = 5  # more than the unknowns, so that a fresh regime cannot fit anything at all
 _ROW_WORK = 2e-4  # nominal seconds
+_WATCHFUL = 4  # times as many glances, at a stream that has jumped
 
 
 class Supervisor(Stateful):
-    STATE = ("regime", "restarts", "last_stretch", "log_past", "age", "_next_inquiry", "_budget")
+    STATE = (
+        *("regime", "blackout", "restarts", "last_stretch", "dropped", "dark_rows", "log_past"),
+        *("age", "_next_inquiry", "_next_glance", "_audited_at", "_budget"),
+    )
 
     def __init__(self, models: Sequence[Model], seed: int) -> None:
         self._models, self._seed = models, seed
         self.regime, self.restarts = Regime(models, (seed, 0)), 0
+        self.blackout: Blackout | None = None
         self.last_stretch = 0  # rows between the last two restarts
+        self.dropped = self.dark_rows = 0  # before the last restart, and with no signal since
         self.log_past = 0.0  # the evidence of the readings before the last restart
         self.age = 0.0  # seconds since the first measurement
-        self._next_inquiry, self._budget = 0, Budget()
+        self._budget = Budget()
+        self._next_inquiry, self._next_glance, self._audited_at = 0, tuning.GLANCE_EVERY, 0
 
     def load(self, state: State) -> None:
-        self.regime = Regime(self._models, (self._seed, state["restarts"]))
+        self.restarts = state["restarts"]
+        self.regime = Regime(self._models, (self._seed, self.restarts))
+        self.blackout = state["blackout"] and Blackout(self.regime, self._empty_regime)
         super().load(state)
 
     def update(self, readings: Readings, elapsed: float) -> None:
         self.age += elapsed
         for piece in readings.split(MOST_ROWS):
-            regime = self.regime
-            regime.take(piece, elapsed)
-            self._budget.earn(len(piece.rows))
-            elapsed, alarm = 0.0, regime.alarm
-            alarmed = max(alarm.levels) >= tuning.ALARM and regime.rows >= self._next_inquiry
-            if alarmed or regime.review_is_due:
-                suspects = [each for each in alarm.suspects if each.nats >= tuning.ALARM]
-                if (moved := regime.shift(regime.rivals.best)).nats >= tuning.MOVING:
-                    suspects.append(moved)
-                if not (suspects and self._inquire(suspects)):
-                    regime.review()
+            if self.blackout:
+                self._wait(self.blackout, piece, elapsed)
+            else:
+                self._take(piece, elapsed)
+            elapsed = 0.0
+        if self.blackout:
+            self.blackout.tidy()
 
-    def _inquire(self, suspects: list[Suspect]) -> bool:
-        """Returns whether it restarted."""
-        regime, history = self.regime, self.regime.history
-        lengths = [min(each.rows, len(history)) for each in suspects]
-        self._next_inquiry = regime.rows + max(min(lengths) // 4, 2)
-        if self._models[0].stream.engine != "auto":
-            return False
-        # A run may have begun before the change, so try its later half too, and a long one's end.
-        shortest = 2 * (regime.rivals.leader.model.space.dimension + _SPARE_ROWS)
-        lengths += [(max(lengths) + 1) // 2, *[shortest] * (max(lengths) > 4 * shortest)]
-        starts = dict.fromkeys(history.start_of(len(history) - length) for length in lengths)
-        return any(self._could_show_a_change(each) and self._restart_at(each) for each in starts)
+    def _take(self, readings: Readings, elapsed: float) -> None:
+        regime = self.regime
+        regime.take(readings, elapsed)
+        self._budget.earn(len(readings.rows))
+        alarmed = max(regime.alarm.levels) >= tuning.ALARM and regime.rows >= self._next_inquiry
+        if alarmed or regime.rows >= self._next_glance:
+            self._glance()
+            if self.blackout or self.regime is not regime:
+                return
+            regime.keep_survey()
+        if alarmed or regime.review_is_due:
+            regime.review()
 
-    def _could_show_a_change(self, start: int) -> bool:
-        """A sweep into new settings cannot: there, a surprise is as likely a fault of the model."""
-        history, model = self.regime.history, self.regime.rivals.leader.model
-        settings, (low, high) = history.rows[start:, SETTINGS:], history.box_before(start)
-        familiar = ((low <= settings) & (settings <= high)).all(axis=1)
-        unknowns, earlier = model.space.dimension, self.regime.rows - len(settings)
-        # Without drift, the first few readings are put right by solving the window again.
-        established = earlier >= (1 if model.drift else 4 * unknowns)
-        enough = len(settings) >= unknowns + _SPARE_ROWS and history.starts[-1] > start
-        return established and enough and familiar.mean() > 0.3 and self._budget.credit > 0
+    def _glance(self) -> None:
+        regime = self.regime
+        spacing = tuning.GLANCE_EVERY // (_WATCHFUL if len(regime.ledger.leaps) else 1)
+        self._next_glance = regime.rows + spacing
+        moved = regime.shift(regime.rivals.best)
+        runs = [each.rows for each in regime.alarm.suspects if each.nats >= tuning.ALARM]
+        runs = [min(each, len(regime.history)) for each in runs]
+        if runs:
+            self._next_inquiry = regime.rows + max(min(runs) // 4, 2)
+        if not (runs or regime.guide or moved.nats > tuning.SUSPICION + 1):
+            return
+        may_restart = self._models[0].stream.engine == "auto"
+        if may_restart and self._models[0].setting_names and self._went_dark([*runs, moved.rows]):
+            return
+        runs = self._pursue(moved, runs, may_restart)
+        for start in restarts.starts_to_try(regime, runs) if runs and may_restart else ():
+            if self._budget.credit > 0:
+                fresh = self._fresh_regime(start)
+                if restarts.should_take_over(fresh, regime, start):
+                    self._restart(fresh, start)
+                    return
 
-    def _restart_at(self, start: int) -> bool:
-        old, history, fresh = self.regime, self.regime.history, self._fresh_regime(start)
-        tally = fresh.residuals(fresh.rivals.best).tally()
-        expected_junk = 0.1 + self._models[0].outliers.share
-        if tally.junk_share > expected_junk or tally.dispersion(0.01) > 1.5 * old.dispersion:
+    def _pursue(self, moved: Shift, runs: list[int], may_restart: bool) -> list[int]:
+        """Returns the lengths of the runs that are still suspect."""
+        regime = self.regime
+        if not regime.ledger.revisits(regime.history):
+            return runs
+        leap = regime.leap(regime.viewpoint(), moved)
+        leap = leap if leap and leap.probability > tuning.SURE else None
+        suspects = runs + ([len(regime.history) - leap.start] if leap else [])
+        suspects += [moved.rows] * (moved.nats >= tuning.MOVING)
+        # A restart keeps the posterior exact, so it has the first try at a steady stream's change.
+        steady = not (regime.guide or self.restarts or regime.rivals.leader.model.drift)
+        if may_restart and steady and 0 < min(suspects, default=0) <= restarts.shortest_run(regime):
+            return suspects
+        leapt = bool(leap and pursuit.follow_leap(regime, leap))
+        waited = regime.rows - self._audited_at >= min(regime.rows // 16, tuning.RECENT_ROWS // 2)
+        if leapt or (waited and (runs or regime.guide or moved.nats >= tuning.ALARM)):
+            self._audited_at, history = regime.rows, regime.history
+            if audit := regime.audit(regime.viewpoint()):
+                pursuit.follow_audit(regime, audit)
+            if leapt or regime.history is not history:
+                return []
+        return suspects
+
+    def _went_dark(self, runs: list[int]) -> bool:
+        regime, needed = self.regime, restarts.nats_needed(self.regime)
+        starts = (onset(regime, each, needed) for each in dict.fromkeys(runs) if each)
+        if (start := next((each for each in starts if each is not None), None)) is None:
             return False
-        # The old regime's noise may be as large as its few readings allow, and in a longer stream
-        # a fluke has more chances.
-        earlier = old.rows - fresh.rows
-        freedom = earlier + _SPARE_ROWS
-        noise = max(old.dispersion, tally.fit) * freedom / special.chdtri(freedom, 0.999)
-        needed = noise * max(tuning.DECISIVE, math.log(old.rows) + tuning.ALARM + 1)
-        before = float(history.notes[start, EVIDENCE])
-        if fresh.rivals.log_evidence - (old.rivals.log_evidence - before) < needed:
-            return False
-        old.rivals.leader.doubt()
-        old.rivals.leader.catch_up()
-        old.rivals.weigh()
-        if fresh.rivals.log_evidence - (old.rivals.log_evidence - before) < needed:
-            return False
-        fresh.outliers = old.outliers + round(
-            old.residuals(old.rivals.best).tally(slice(start)).junk
-        )
-        fresh.history.follow(history, start)
-        fresh.review()
-        self.last_stretch, self._next_inquiry = earlier if self.restarts else 0, 0
-        self.regime, self.restarts, self.log_past = fresh, self.restarts + 1, self.log_past + before
+        dark = list(regime.history.updates(start))
+        if start:
+            regime.forget_from(start)
+        else:
+            self.regime = Regime(self._models, (self._seed, self.restarts))
+        self.blackout = Blackout(self.regime, self._empty_regime)
+        for readings, elapsed in dark:
+            self.blackout.take(readings, elapsed)
         return True
 
-    def _fresh_regime(self, start: int) -> Regime:
+    def _wait(self, blackout: Blackout, readings: Readings, elapsed: float) -> None:
+        blackout.take(readings, elapsed)
+        if returned := list(blackout.since_the_return()):
+            self.blackout = None
+            self.dark_rows += blackout.rows - sum(len(each) for each, _ in returned)
+            self._next_inquiry = self._next_glance = self._audited_at = self.regime.rows
+            for each, gap in returned:
+                self.regime.take(each, gap)
+        elif blackout.found_elsewhere():
+            self.blackout = None
+            self._restart(blackout.seeker, len(self.regime.history))
+
+    def _restart(self, fresh: Regime, start: int) -> None:
+        old = self.regime
+        earlier = old.rows - len(old.history) + start
+        self.log_past += restarts.hand_over(old, fresh, start)
+        self.last_stretch, self.dropped = earlier if self.restarts else 0, self.dropped + earlier
+        self.regime, self.restarts, self.dark_rows = fresh, self.restarts + 1, 0
+        self._next_inquiry, self._next_glance, self._audited_at = 0, tuning.GLANCE_EVERY, 0
+
+    def _empty_regime(self) -> Regime:
         fresh = Regime(self._models, (self._seed, self.restarts + 1))
         fresh.dispersion = self.regime.dispersion
         for new, old in zip(fresh.rivals.engines, self.regime.rivals.engines, strict=True):
             if old.model.drift:
                 new.resume(self._wherever_it_drifted(old), 0.0)
+        return fresh
+
+    def _fresh_regime(self, start: int) -> Regime:
+        fresh = self._empty_regime()
         for readings, elapsed in self.regime.history.updates(start):
             fresh.take(readings, elapsed if fresh.rows else 0.0)
         self._budget.spend(sum(each.work + _ROW_WORK * fresh.rows for each in fresh.rivals.engines))

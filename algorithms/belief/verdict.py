@@ -1,36 +1,79 @@
-"""What a stream's readings come to: each model's posterior, and how well the best one fits."""
+"""What a stream's readings come to: each model's posterior, and how far the best one is trusted."""
+
+import numpy as np
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.belief.regime import Regime
+from nextshot.algorithms.belief import allowance
+from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.belief.widening import widened
 from nextshot.algorithms.checks.residuals import Residuals, Tally
 from nextshot.algorithms.numerics.arrays import Sample
+from nextshot.algorithms.numerics.gaussian import Gaussian
+
+_LIKELY = 1e-3  # the chance below which error bars allow for excess scatter, and then for all of it
 
 
 class Verdict:
     """If `quick`, of the engines as they stand: one that has fallen behind does not catch up."""
 
-    def __init__(self, regime: Regime, quick: bool = False) -> None:
-        self._engines = regime.rivals.engines
-        self.posteriors = [engine.posterior(quick) for engine in self._engines]
+    def __init__(self, belief: Supervisor, quick: bool = False) -> None:
+        regime = self._regime = belief.regime
+        self._engines, self._idle = regime.rivals.engines, belief.blackout and belief.blackout.idle
+        self.posteriors = [
+            engine.posterior(quick or bool(regime.guide)) for engine in self._engines
+        ]
         evidences = [each.log_evidence for each in self.posteriors]
-        self.best = int(regime.rivals.probabilities(evidences).argmax())
+        best = int(regime.rivals.probabilities(evidences).argmax())
+        self.best = best = regime.guide.model if regime.guide else best
         recent = self.since_alarm = Tally()
-        self.alarm = max(regime.alarms[self.best].suspects)
+        self.alarm, posterior = max(regime.alarms[best].suspects), self.posteriors[best]
         if len(regime.history):
-            found = regime.residuals(self.best, self.posteriors[self.best].sample)
+            found = regime.residuals(best, posterior.sample)
             recent = found.tally()
             if self.alarm.nats >= tuning.ALARM:
                 self.since_alarm = found.tally(slice(-self.alarm.rows, None))
         self.tally, self.outliers = regime.older.plus(recent), regime.outliers + round(recent.junk)
         # Error bars answer for all the readings behind them, and not only for the recent ones.
-        self.overall, leader = self.tally, self._engines[self.best]
-        if (held := leader.held_rows) is not None:
-            sample, dispersion = self.posteriors[self.best].sample, regime.dispersion
-            self.overall = Residuals.of_draws(leader.model, sample, held, dispersion).tally()
-        self.dispersion = self.overall.dispersion()
-        self.probabilities = regime.rivals.probabilities(evidences, self.dispersion)
+        self.overall, leader = self.tally, self._engines[best]
+        if not regime.guide and (held := leader.held_rows) is not None:
+            found = Residuals.of_draws(leader.model, posterior.sample, held, regime.dispersion)
+            self.overall = found.tally()
+        self.dispersion = self.overall.fit if self.overall.dispersion(_LIKELY) > 1 else 1.0
+
+        view = regime.viewpoint(best, posterior)._replace(dispersion=self.dispersion)
+        self.audit = regime.audit(view)
+        redundancy = self.audit.redundancy if self.audit else 1.0
+        view = view._replace(dispersion=self.dispersion * redundancy)
+        self.leap = None if belief.blackout else regime.leap(view, regime.shift(best))
+        self._inflation = view.dispersion
+        self.probabilities = regime.rivals.probabilities(evidences, self._inflation)
+        if regime.guide and self.probabilities.argmax() != best:
+            # As written, a rival with more freedom does better by mimicking the motion.
+            evidences[best] = max(*evidences, regime.score)
+            self.probabilities = regime.rivals.probabilities(evidences, self._inflation)
+
+    def as_written(self, index: int) -> Sample:
+        return widened(self._engines[index].model, self.posteriors[index], 1.0)
 
     def quoted(self, index: int) -> Sample:
         """A model's posterior as users get it."""
-        return widened(self._engines[index].model, self.posteriors[index], self.dispersion)
+        model, guide = self._engines[index].model, self._regime.guide
+        if index != self.best:
+            return widened(model, self.posteriors[index], self._inflation)
+        if guide:
+            sample = allowance.as_sample(guide.belief)
+        else:
+            sample = widened(model, self.posteriors[index], self.dispersion)
+        before = sample
+        if self.audit:
+            sample = allowance.over_accounts(self.audit, None if guide else sample)
+        sample = allowance.with_leap(sample, self.leap)
+        if self._idle:
+            point = Gaussian(sample.points.dot(sample.weights), np.zeros((len(sample.points),) * 2))
+            if guide:
+                later = guide._replace(belief=point).after(model, self._idle)
+            else:
+                later = model.drift.diffuse(point, self._idle)
+            sample = Sample(sample.points + (later.mean - point.mean)[:, None], sample.weights)
+            sample = allowance.blurred(sample, later.factor)
+        return sample if sample is before else model.space.confined(*sample)

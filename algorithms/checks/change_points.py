@@ -30,6 +30,12 @@ class Suspect(NamedTuple):
     rows: int  # since it began
 
 
+class Shift(NamedTuple):
+    nats: float = 0.0
+    rows: int = 0
+    coordinate: int = 0
+
+
 class Alarm(Stateful):
     """One reading can add little to it, so an outlier raises it only briefly."""
 
@@ -70,14 +76,14 @@ class Alarm(Stateful):
         return max(levels)
 
 
-def shift(model: Model, index: int, history: History, dispersion: float) -> Suspect:
+def shift(model: Model, index: int, history: History, dispersion: float) -> Shift:
     """The likeliest shift in one unknown of the model, while it has been leading and tracking.
 
     With errors e and the slopes g of the forecasts, both in sds, the ratio is (Σ g e)² / 2 Σ g².
     """
     tracked = history.notes[:, MODEL] == index
     if not (tracked.any() and model.formula_coordinates):
-        return Suspect(0.0, 0)
+        return Shift()
     readings, expected, starts = Readings(history.rows, flat=True), history.forecast, history.starts
     points = history.notes[:, POINT:].T[: model.space.dimension, None]
     slopes = model.jacobian(points, readings)[1][0, model.formula_coordinates]
@@ -85,11 +91,13 @@ def shift(model: Model, index: int, history: History, dispersion: float) -> Susp
         expected.mean, expected.sigma, readings.weight, expected.spread
     )
     errors = (readings.value - expected.mean) / np.sqrt(dispersion * variance)
-    counted = tracked & (np.abs(errors) < _LARGEST_ERROR)
+    counted, errors = tracked & np.isfinite(errors), errors.clip(-_LARGEST_ERROR, _LARGEST_ERROR)
     slopes = np.where(counted, slopes / np.sqrt(variance), 0.0)
     scores = np.add.reduceat(slopes * np.where(counted, errors, 0.0), starts, axis=1)[:, ::-1]
     # The scores' own scatter takes over if it is larger, as when a trace's rows share one error.
     stated = np.add.reduceat(np.square(slopes), starts, axis=1)[:, ::-1].cumsum(axis=1)
     scatter = np.maximum(stated, np.square(scores).cumsum(axis=1)) + 1e-300
-    nats = np.nan_to_num(np.square(scores.cumsum(axis=1)) / (2 * scatter)).max(axis=0)[::-1]
-    return Suspect(float(nats.max()), len(history) - int(starts[nats.argmax()]))
+    nats = np.nan_to_num(np.square(scores.cumsum(axis=1)) / (2 * scatter))[:, ::-1]
+    order, when = np.unravel_index(nats.argmax(), nats.shape)
+    rows = len(history) - int(starts[when])
+    return Shift(float(nats[order, when]), rows, model.formula_coordinates[order])

@@ -1,5 +1,6 @@
-"""The newest readings, each with what the leading model expected of it."""
+"""The newest readings, each with what the leading belief expected of it."""
 
+import copy
 import math
 from collections.abc import Iterator
 
@@ -7,24 +8,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nextshot.algorithms.models.forecast import Forecast
+from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.buffer import Buffer
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.readings.rows import SETTINGS, Readings
 from nextshot.algorithms.snapshots.state import Stateful
 
-# After a forecast come: the seconds before its update, or NaN past the update's first row; the
-# stream's log evidence before it; and the leading model with its mean, or -1 if it was searching.
-MEAN, SPREAD, SIGMA, ELAPSED, EVIDENCE, MODEL, POINT = range(7)
+# After a forecast come: the seconds before its update, or NaN past the update's first row; the log
+# evidence before it, of the config as written and of the forecasts that were made; and the leading
+# model with its mean, or -1 if it was searching.
+MEAN, SPREAD, SIGMA, ELAPSED, EVIDENCE, SCORE, MODEL, POINT = range(8)
 
 
 class History(Stateful):
-    STATE = ("_table", "_box", "gap")
+    STATE = ("_table", "gap")
 
     def __init__(self, settings: int, dimension: int) -> None:
         self._width, self._blank = SETTINGS + settings, [0.0] * dimension
         self._table = Buffer(self._width + POINT + dimension)
-        self._box = np.array([[np.inf], [-np.inf]]).repeat(settings, axis=1)  # of dropped rows
         self.gap = 0.0  # seconds before the last update
 
     def __len__(self) -> int:
@@ -54,12 +56,12 @@ class History(Stateful):
         readings: Readings,
         expected: Forecast,
         elapsed: float,
-        log_evidence: float,
+        scores: tuple[float, float],
         model: int,
         belief: Gaussian | None,
     ) -> None:
         point = belief.mean.tolist() if belief else []
-        rest = (elapsed, log_evidence, model if belief else -1, *point, *self._blank[len(point) :])
+        rest = (elapsed, *scores, model if belief else -1, *point, *self._blank[len(point) :])
         forecast = (
             expected.mean,
             expected.spread,
@@ -68,7 +70,7 @@ class History(Stateful):
         if readings.single:
             self._table.extend([(*readings.rows[0], *forecast, *rest)])
         else:
-            notes = np.hstack(np.broadcast_arrays(*forecast, *rest))
+            notes = np.hstack(np.broadcast_arrays(readings.value, *forecast, *rest)[1:])
             notes[1:, ELAPSED] = math.nan
             self._table.extend(np.hstack([readings.rows, notes]))
         self.gap = elapsed
@@ -84,15 +86,34 @@ class History(Stateful):
         for first, end in zip(starts, [*starts[1:], len(self)], strict=True):
             yield Readings(self.rows[first:end].copy()), float(self.notes[first, ELAPSED])
 
-    def box_before(self, start: int) -> Array:
-        """The lowest and the highest value of each setting, in all that came before this row."""
-        settings = np.vstack([self._box, self.rows[:start, SETTINGS:]])
-        low, high = np.delete(settings, 1, 0).min(axis=0), np.delete(settings, 0, 0).max(axis=0)
-        return np.array([low, high])
+    def path(self, model: int, now: Array) -> tuple[Array, NDArray[np.bool_]]:
+        """That model's mean before each row and then `now`, and which of them are known.
 
-    def drop(self, rows: int) -> None:
-        self._box, self._table.table = self.box_before(rows), self._table.table[rows:]
+        One that is not known is given as the nearest before it, or else the first.
+        """
+        points = np.vstack([self.notes[:, POINT : POINT + len(now)], now])
+        known = np.append(self.notes[:, MODEL] == model, True)
+        places = np.where(known, np.arange(len(known)), known.argmax())
+        return points[np.maximum.accumulate(places)].T, known
 
-    def follow(self, earlier: "History", start: int) -> None:
-        """Takes over where `earlier` had been, before that row."""
-        self._box = earlier.box_before(start)
+    def pin(self, model: Model, index: int, point: Array, end: int) -> None:
+        """As if the rows before that one had been forecast from this point, for certain."""
+        readings, notes = Readings(self.rows[:end], flat=True), self.notes[:end]
+        notes[:, MEAN] = model.predict(model.space.values(point), readings, (end,))
+        notes[:, SPREAD], notes[:, MODEL], notes[:, POINT : POINT + len(point)] = 0.0, index, point
+
+    def part(self, start: int, end: int | None = None) -> "History":
+        return self._holding(self._table.table[start:end])
+
+    def then(self, later: "History") -> "History":
+        return later._holding(np.vstack([self._table.table, later._table.table]))
+
+    def take_first(self, rows: int) -> "History":
+        first, self._table.table = self.part(0, rows), self._table.table[rows:]
+        return first
+
+    def _holding(self, table: Array) -> "History":
+        other = copy.copy(self)
+        other._table = Buffer(table.shape[1])
+        other._table.table = table
+        return other

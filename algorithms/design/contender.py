@@ -10,6 +10,7 @@ from nextshot.algorithms.design.utility import Outlook
 from nextshot.algorithms.engines.base import Engine
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array, resample
+from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.quadrature import normal_nodes
 
 _SLICES = 16
@@ -31,13 +32,11 @@ class Aim:
 class Contender:
     """`targets` is as `utility.narrowing` takes it, and `slices` as `utility.information` does."""
 
-    def __init__(self, engine: Engine, aim: Aim, turn: int, gap: float) -> None:
-        """`gap` is the seconds that are expected to pass before the measurement."""
+    def __init__(self, engine: Engine, belief: Gaussian | None, aim: Aim, turn: int) -> None:
+        """`belief` is as it will be at the measurement; without one, the engine's draws are used."""
         model = self.model = engine.model
-        drift, belief = model.drift, engine.gaussian
-        self._drifts, self.exploring = bool(drift.processes), False
+        self._drifts, self.exploring = bool(model.drift.processes), False
         if belief:
-            belief = drift.diffuse(belief, gap)
             wide, self.weights, weighted = _cautious_nodes(model.space.dimension, tuning.CAUTION)
             self.points = belief.place(wide)
         else:

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.knobs import Knobs
-from nextshot.algorithms.engines.base import Engine
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.validation import suggest
@@ -35,8 +35,9 @@ class Guess:
                 f"guess: it cannot choose the setting {idle[0]!r}; remove one of the two"
             )
 
-    def choose(self, engine: Engine, rng: np.random.Generator) -> dict[str, float]:
-        if belief := engine.gaussian:
+    def choose(self, regime: Regime, rng: np.random.Generator) -> dict[str, float]:
+        engine = regime.rivals.leader
+        if belief := regime.guide.belief if regime.guide else engine.gaussian:
             pair = belief.place(rng.standard_normal((len(belief.mean), 2)))
         else:
             points, weights = engine.sample()

@@ -3,7 +3,8 @@
 While a model's targets could be in several places, a design is worth the information that it
 gives. After that it is worth the fall in their variance. While rival models are in doubt, what it
 says about which is right is added. Now and then a design is a check instead: the best one is blind
-to some jumps, so one is chosen that would show them. With a `cost`, all is per unit of cost.
+to some jumps and to some faults of the formula, so one is chosen that would show them. With a
+`cost`, all is per unit of cost.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,12 +12,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.belief.blackout import Blackout
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design import utility
 from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.design.cost import Cost
 from nextshot.algorithms.design.knobs import PARENTS, Knobs
+from nextshot.algorithms.design.probes import Probes
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
 
@@ -37,7 +40,11 @@ class Optimiser:
     ) -> None:
         self._knobs, self._cost, self._batch = knobs, cost, config.batch
         self._aims = [Aim(model, config.target) for model in models]
-        self._period = tuning.CHECK_EVERY_IF_DRIFTING if config.drifts else tuning.CHECK_EVERY
+        for_jumps = tuning.FOR_JUMPS_IF_DRIFTING if config.drifts else tuning.FOR_JUMPS
+        self._period, self._probe_period = (
+            round(1 / (share * config.checks)) if config.checks else 0
+            for share in (for_jumps, 1 - for_jumps)
+        )
         self._candidates = 16 + 12 * len(knobs)
 
     def choose(
@@ -53,11 +60,14 @@ class Optimiser:
 
         score: Score = worth
         period = self._period if unease < tuning.SUSPICION + 1 else 2
-        routine = -count % period < self._batch
+        leader = contenders[0]
         if alarm >= tuning.ALARM or (
-            (routine or alarm >= tuning.SUSPICION) and not contenders[0].exploring
+            (self._is_due(period, count) or alarm >= tuning.SUSPICION) and not leader.exploring
         ):
-            score = _check(contenders[0], weight, turn, calm=alarm < tuning.SUSPICION)
+            score = _check(leader, weight, turn, calm=alarm < tuning.SUSPICION)
+        elif self._probe_is_due(regime, count) and not leader.exploring:
+            probes = Probes(regime, self._aims[regime.rivals.best], leader, weight)
+            score = probes.worth if probes else worth
         unsettled = count < PARENTS or any(each.exploring for each in contenders)
         far = unsettled or (score is not worth and len(self._knobs) > 1)  # from any parent
         size = self._candidates * (1 + far * min(len(self._knobs), 2))
@@ -67,16 +77,59 @@ class Optimiser:
             return [first]
         return self._fill_batch(first, contenders, shares, parents, weight, turn)
 
+    def test(
+        self, regime: Regime, parents: Array, weight: float, count: int, seed: int
+    ) -> dict[str, float] | None:
+        """The design that would tell most of a term that could matter and is still untested."""
+        turn, aim = count + seed % 1_000_003, self._aims[regime.rivals.best]
+        leader = Contender(regime.rivals.leader, regime.gaussian(regime.history.gap), aim, turn)
+        if not (self._probe_period and (probes := Probes(regime, aim, leader, weight))):
+            return None
+        settings = self._search(probes.untested, parents, 3 * self._candidates, 2, turn, weight)
+        column = {name: np.array([[value]]) for name, value in settings.items()}
+        return settings if probes.untested(column, 1).item() > tuning.TESTED else None
+
+    def look_back(
+        self, regime: Regime, blackout: Blackout, parents: Array, weight: float, turn: int
+    ) -> dict[str, float]:
+        """Where the signal from before a blackout would show most clearly."""
+        aim, levels = self._aims[regime.rivals.best], blackout.flat.levels
+        leader = Contender(regime.rivals.leader, regime.gaussian(blackout.idle), aim, turn)
+
+        def score(settings: Columns, size: int) -> Array:
+            pairs = zip(leader.outlooks(settings, size, weight), levels, strict=True)
+            return np.asarray(sum(np.square(each.mean - x) / each.variance for each, x in pairs))
+
+        return self._search(score, parents, 2 * self._candidates, 2, turn, weight)
+
+    def _is_due(self, period: int, count: int) -> bool:
+        return bool(period) and -count % period < self._batch
+
+    def _probe_is_due(self, regime: Regime, count: int) -> bool:
+        """They come more often while a term is suspected, until that is settled."""
+        period, suspicion = self._probe_period, regime.survey.suspicion if regime.survey else 0.0
+        if tuning.SUSPICION / 2 < suspicion < tuning.DECISIVE:
+            period = min(period, 3)
+        return self._is_due(period, count + self._probe_period // 2)
+
     def _contenders(self, regime: Regime, turn: int) -> tuple[list[Contender], list[float]]:
+        """The leader comes first."""
         rivals, gap = regime.rivals, regime.history.gap
-        if len(self._aims) == 1:
-            return [Contender(rivals.leader, self._aims[0], turn, gap)], [1.0]
+        leader = Contender(rivals.leader, regime.gaussian(gap), self._aims[rivals.best], turn)
+        if len(self._aims) == 1 or regime.guide:
+            return [leader], [1.0]
         chances = rivals.probabilities()
         ranked = [
-            i for i in np.argsort(-chances)[:_MOST_CONTENDERS] if chances[i] > tuning.IN_DOUBT
+            i
+            for i in np.argsort(-chances, kind="stable")[:_MOST_CONTENDERS]
+            if chances[i] > tuning.IN_DOUBT
         ]
         shares = np.sqrt(chances[ranked])  # an underdog gets more than its due, to settle it
-        contenders = [Contender(rivals.engines[i], self._aims[i], turn, gap) for i in ranked]
+        contenders = [leader]
+        for index in ranked[1:]:
+            engine = rivals.engines[index]
+            belief = engine.gaussian and engine.model.drift.diffuse(engine.gaussian, gap)
+            contenders.append(Contender(engine, belief, self._aims[index], turn))
         return contenders, (shares / shares.sum()).tolist()
 
     def _search(

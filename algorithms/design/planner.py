@@ -4,19 +4,21 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nextshot.algorithms.belief.regime import Regime
+from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.config import StopConfig, StreamConfig
 from nextshot.algorithms.design.cost import Cost
 from nextshot.algorithms.design.guess import Guess
 from nextshot.algorithms.design.knobs import PARENTS, Knobs
 from nextshot.algorithms.design.optimiser import Optimiser
-from nextshot.algorithms.design.stopping import reason_to_stop
+from nextshot.algorithms.design.stopping import budget_spent, goal_met
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.messages import Design, Estimate
 from nextshot.algorithms.models.model import Model, spans
 from nextshot.algorithms.readings.rows import SETTINGS, WEIGHT, Readings
 from nextshot.algorithms.snapshots.state import Stateful
 from nextshot.algorithms.validation import suggest
+
+_LOOK_BACK_EVERY = 3  # designs, while there is no signal
 
 
 class Planner(Stateful):
@@ -46,22 +48,30 @@ class Planner(Stateful):
         if self._cost:
             self._spent += self._cost.of_readings(readings)
 
-    def plan(self, regime: Regime, count: int, estimate: Callable[[], Estimate]) -> Design:
-        config = self._config
+    def plan(self, belief: Supervisor, count: int, estimate: Callable[[], Estimate]) -> Design:
+        config, regime, optimiser = self._config, belief.regime, self._optimiser
+        context = self._parents, self._weight, count, self._seed
+        stop, first = config.stop and budget_spent(config.stop, count, self._spent), None
+        if config.stop and not stop and count and (stop := goal_met(config.stop, regime, estimate)):
+            first = optimiser.test(regime, *context) if config.settings else None
+            stop = None if first else stop
+        if blackout := belief.blackout:
+            if regime.rows and -count % _LOOK_BACK_EVERY < config.batch:
+                first = optimiser.look_back(regime, blackout, *context[:3])
+            regime = blackout.seeker
         designs: list[dict[str, float]] = [{}] * config.batch
         if self._guess:
             rng = np.random.default_rng([self._seed, count])
-            designs = [self._guess.choose(regime.rivals.leader, rng) for _ in designs]
-        elif config.settings:
-            designs = self._optimiser.choose(regime, self._parents, self._weight, count, self._seed)
+            designs = [self._guess.choose(regime, rng) for _ in designs]
+        elif config.settings and not (first and config.batch == 1):
+            designs = optimiser.choose(regime, *context)
+        designs[0] = first or designs[0]
         return Design(
             settings=designs[0],
             shots=config.shots,
             count=count,
             batch=designs if config.batch > 1 else None,
-            stop=reason_to_stop(config.stop, count, self._spent, regime.rivals, estimate)
-            if config.stop
-            else None,
+            stop=stop,
         )
 
 

@@ -2,29 +2,43 @@
 
 from collections.abc import Callable
 
-from nextshot.algorithms.belief.rivals import Rivals
+from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.belief.summary import Quantities
 from nextshot.algorithms.config import StopConfig
 from nextshot.algorithms.messages import Estimate
 from nextshot.algorithms.numerics.arrays import mean_and_sd
 
-_UNSAFE = {"ambiguous", "lock_lost", "moving", "poor_fit", "unsolved"}
+_UNSAFE = {
+    "ambiguous",
+    "lock_lost",
+    "moving",
+    "no_signal",
+    "poor_fit",
+    "unsolved",
+    "wrong_interval",
+}
+_SUSPECT = {"correlated_noise", "drift", "jumps", "missing_term"}
+_DOUBT = 0.2  # the probability of a flaw, from which more readings must settle it
 _NEAR = 2.0  # times a goal, from which the full estimate is worth its cost
 
 
-def reason_to_stop(
-    stop: StopConfig, count: int, spent: float, rivals: Rivals, estimate: Callable[[], Estimate]
-) -> str | None:
-    """A budget always ends the run. A goal does so only while nothing casts doubt on the answer."""
+def budget_spent(stop: StopConfig, count: int, spent: float) -> str | None:
+    """A budget always ends the run."""
     if stop.measurements and count >= stop.measurements:
         return f"the budget of {stop.measurements} measurements is spent"
     if stop.cost and spent >= stop.cost:
         return f"the budget of {stop.cost:g} in cost is spent"
-    if not (count and _is_near(stop, rivals)):
+    return None
+
+
+def goal_met(stop: StopConfig, regime: Regime, estimate: Callable[[], Estimate]) -> str | None:
+    """Only while nothing casts doubt on the answer."""
+    if not _is_near(stop, regime):
         return None
     now = estimate()
     best = now.models[now.best_model]
-    if any(warning.code in _UNSAFE for warning in now.health.warnings):
+    doubt = sum(each.probability for each in now.health.allowances if each.cause in _SUSPECT)
+    if doubt > _DOUBT or any(warning.code in _UNSAFE for warning in now.health.warnings):
         return None
     caveats = "".join(f", but: {each.message}" for each in now.health.warnings)
     if stop.probability and best.probability >= stop.probability:
@@ -35,12 +49,13 @@ def reason_to_stop(
     return None
 
 
-def _is_near(stop: StopConfig, rivals: Rivals) -> bool:
+def _is_near(stop: StopConfig, regime: Regime) -> bool:
+    rivals = regime.rivals
     if stop.probability and 1 - rivals.probabilities().max() < _NEAR**2 * (1 - stop.probability):
         return True
     if not stop.sd:
         return False
-    sample = rivals.leader.sample(coarse=True)
+    sample = regime.sample()
     parameters, derived, _ = Quantities.of(rivals.leader.model, sample)
     found = parameters | derived
     return all(

@@ -35,12 +35,15 @@ class Step(NamedTuple):
 class GaussianFilter:
     """Holds no belief: `step` takes a Gaussian and returns the next."""
 
-    def __init__(self, model: Model, rng: Callable[..., np.random.Generator]) -> None:
-        self._model, self._likelihood, self._rng = model, model.likelihood, rng
+    def __init__(
+        self, model: Model, rng: Callable[..., np.random.Generator], alone: bool = False
+    ) -> None:
+        """If `alone`, it has no particles to fall back on, whatever the engine."""
+        self.model, self._likelihood, self._rng = model, model.likelihood, rng
         self._options = model.stream.rejection
         dimension, drifting = model.space.dimension, len(model.drift)
         draws = min(self._options.draws or 0, filtering.BATCH)
-        self._has_fallback = model.stream.engine == "auto"  # particles take what it cannot
+        self._has_fallback = model.stream.engine == "auto" and not alone
         if 0 < drifting < dimension:
             self._nodes = crossed_nodes(model.drift.steady, model.drift.drifting, draws, _REACH)
         else:
@@ -98,13 +101,13 @@ class GaussianFilter:
         Where the formula is curved, a filter can slip by a fringe and stay confident. A reading
         that surprises it is then the only sign, and widens it enough to find its way back.
         """
-        reach, drifting = np.zeros(len(belief.mean)), self._model.drift.drifting
+        reach, drifting = np.zeros(len(belief.mean)), self.model.drift.drifting
         reach[drifting] = tuning.SLIP_SDS * belief.sds[drifting]
         wide, nodes = belief.blurred(reach), self.nodes(tick)
         mean, real, expected = self._look(wide, reading, nodes)
         if self._is_straight(mean, expected, reading, nodes):
             return step
-        slipped = filtering.reweight(wide, nodes, self._model.outliers.mix(real, reading))
+        slipped = filtering.reweight(wide, nodes, self.model.outliers.mix(real, reading))
         odds = np.array([step.log_evidence, slipped.log_evidence + math.log(tuning.SLIP_CHANCE)])
         return step._replace(
             belief=Gaussian.blend([step.belief, slipped.belief], normalise(odds)[0])
@@ -114,9 +117,9 @@ class GaussianFilter:
         self, belief: Gaussian, readings: Readings, nodes: Nodes
     ) -> tuple[Array, Array, Forecast]:
         """At each node, the prediction and the log likelihood if real; and their forecast."""
-        values = self._model.space.values(belief.place(nodes.points))
-        mean = self._model.predict(values, readings, nodes.weights.size)
-        sigma = self._model.sigma(values, readings)
+        values = self.model.space.values(belief.place(nodes.points))
+        mean = self.model.predict(values, readings, nodes.weights.size)
+        sigma = self.model.sigma(values, readings)
         real = self._likelihood.log_density(mean, sigma, readings)
         return mean, real, Forecast.of(mean, sigma, nodes.weights)
 
@@ -146,7 +149,7 @@ class GaussianFilter:
         expected: Forecast,
     ) -> Step:
         """All rows at once if that is gentle, or else one half after the other."""
-        joint = self._model.outliers.mix(real, readings).sum(axis=0)
+        joint = self.model.outliers.mix(real, readings).sum(axis=0)
         update = filtering.reweight(belief, self.nodes(tick), joint)
         noise = self._likelihood.variance(expected.mean, expected.sigma, readings.weight)
         if self._plain and update.share > 0.7 and not (expected.spread > noise).any():
@@ -162,8 +165,8 @@ class GaussianFilter:
         return Step(belief, log_evidence, share, expected, trusted)
 
     def _log_likelihood(self, reading: Readings, points: Array) -> Array:
-        space = self._model.space
-        real = self._model.log_likelihood(space.values(points), reading, points.shape[1])
+        space = self.model.space
+        real = self.model.log_likelihood(space.values(points), reading, points.shape[1])
         return np.where(space.allows(points) & (real > _IMPOSSIBLE), real, _IMPOSSIBLE)
 
     def _confined(
@@ -177,8 +180,8 @@ class GaussianFilter:
         if not (self._confines and linear.sum() > 0.8 * np.vdot(weighted, deviations) > 0):
             return update
         slopes /= np.sqrt(linear + 1e-300)  # channels may have any units
-        if self._model.sigma_index is not None:
-            row = belief.factor[self._model.sigma_index]
+        if self.model.sigma_index is not None:
+            row = belief.factor[self.model.sigma_index]
             slopes = np.column_stack([slopes, row / np.hypot.reduce(row)])
         return update._replace(belief=filtering.confine(belief, update.belief, slopes))
 

@@ -123,16 +123,22 @@ class Derivatives:
 
     def __call__(self, values: Values) -> tuple[Any, Values]:
         """The value, and its derivative by each unknown that it changes smoothly with."""
-        value, slopes = self._sweep(values, everywhere=False)
+        results, slopes = self._sweep(values, everywhere=False)
         places = ((name, self._places.get(name)) for name in self._unknowns)
-        return value, {name: slopes[place] for name, place in places if place in slopes}
+        return results[-1], {name: slopes[place] for name, place in places if place in slopes}
 
-    def by_parts(self, values: Values) -> Values:
-        """The derivative by an offset to each part, such as a cosine's argument, by its text."""
-        slopes = self._sweep(values, everywhere=True)[1]
-        return {self._tape[place].text: slope for place, slope in slopes.items()}
+    def by_arguments(self, values: Values) -> dict[tuple[str, str], Any]:
+        """The derivative by an offset inside each function, by its name and its argument's text."""
+        results, slopes = self._sweep(values, everywhere=True)
+        found = {}
+        for place, (_, operation, _, inputs, _) in enumerate(self._tape):
+            if operation in FUNCTIONS and len(inputs) == 1 and place in slopes:
+                (rule,), (argument,) = _RULES[operation], inputs
+                inner = rule(results[place], results[argument]) if rule else 0.0
+                found[operation, self._tape[argument].text] = slopes[place] * inner
+        return found
 
-    def _sweep(self, values: Values, everywhere: bool) -> tuple[Any, dict[Any, Any]]:
+    def _sweep(self, values: Values, everywhere: bool) -> tuple[list[Any], dict[Any, Any]]:
         tape, results = self._tape, list[Any]()
         for _, operation, function, inputs, _ in tape:
             results.append(function(*[results[i] for i in inputs] if operation else [values]))
@@ -149,7 +155,7 @@ class Derivatives:
                     if self._selects:
                         slope = np.where(outer == 0, 0.0, slope)
                     slopes[index] = slopes[index] + slope if index in slopes else slope
-        return results[-1], slopes
+        return results, slopes
 
     def _record(self, node: ast.expr) -> int:
         text = ast.unparse(node)

@@ -142,6 +142,12 @@ class Model:
     def typical_prediction(self) -> float:
         return float(np.median(self.prior_predictions[np.isfinite(self.prior_predictions)]))
 
+    @cached_property
+    def extent(self) -> float:
+        """Roughly the range that holds zero and all that the prior predicts."""
+        finite = self.prior_predictions[np.isfinite(self.prior_predictions)]
+        return float(np.ptp([0.0, *np.quantile(finite.clip(-1e100, 1e100), [0.05, 0.95])]))
+
     def could_explain(self, readings: Readings) -> NDArray[np.bool_]:
         """Whether each of these flat rows is anywhere near what the prior can predict."""
         finite = np.where(np.isfinite(self.prior_predictions), self.prior_predictions, np.nan)

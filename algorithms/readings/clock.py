@@ -1,6 +1,10 @@
 """How much time passed between measurements, which is what makes parameters drift."""
 
+import math
+
 from nextshot.algorithms.snapshots.state import Stateful
+
+_AGILITY = 0.1
 
 
 class Clock(Stateful):
@@ -11,13 +15,14 @@ class Clock(Stateful):
     a time past all earlier ones is measured from the newest of them: the others were late resends.
     """
 
-    STATE = ("newest", "previous", "arrived", "started")
+    STATE = ("newest", "previous", "arrived", "started", "pace")
 
     def __init__(self, interval: float | None) -> None:
         self._interval, self.started = interval, False
         self.newest: float | None = None
         self.previous: float | None = None
         self.arrived: float | None = None
+        self.pace = 0.0  # the running mean of log(the gap between arrivals / `interval`)
 
     def advance(self, time: float | None, arrived: float | None) -> float:
         if time is not None and self.newest is not None and self.previous is not None:
@@ -26,6 +31,9 @@ class Clock(Stateful):
         else:
             waited = 0.0 if arrived is None or self.arrived is None else arrived - self.arrived
             elapsed, self.newest = self._interval or waited, time
+            if self._interval and waited > 0:  # a pause, or a burst of resends, counts for little
+                surprise = math.log(waited / self._interval) - self.pace
+                self.pace += _AGILITY * min(max(surprise, -2.0), 2.0)
         elapsed = max(elapsed, 0.0) if self.started else 0.0
         self.previous, self.arrived, self.started = time, arrived, True
         return elapsed

@@ -15,6 +15,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import Readings
 
 TINY = 1e-12  # the least probability or rate, so that no reading is quite impossible
@@ -76,6 +77,10 @@ class Likelihood(ABC):
         """The excess kurtosis of a row's value."""
         return 0.0
 
+    def tempered(self, variances: Array, weight: Any) -> Array:
+        """Of many rows: raised where an outcome is so rare that one would outweigh all the rest."""
+        return variances if self.normal else variances + _rare(variances, weight)
+
     def outcomes(self, weight: Any) -> Any:
         """How many different values a row can have."""
         return math.inf
@@ -93,6 +98,11 @@ class Likelihood(ABC):
         with np.errstate(all="ignore"):
             variance = self.variance(mean, None, self.weight(given))
             return (self.value(read, given) - self.possible(mean)) / np.sqrt(variance)
+
+
+def _rare(variances: Array, weight: Any) -> Any:
+    least = np.minimum(weight**-2.0, variances.mean()) / 4
+    return np.maximum(least - variances, 0.0)
 
 
 def log(positive: Any) -> Any:

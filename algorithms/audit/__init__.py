@@ -1,0 +1,1 @@
+"""Flaws that the config does not state, weighed against it by Bayes factor."""

@@ -1,0 +1,163 @@
+"""One audit: how likely each flaw of the config is, and what the unknowns are if it has them."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nextshot.algorithms import tuning
+from nextshot.algorithms.audit.accounts import (
+    Account,
+    Choice,
+    Search,
+    account_of,
+    size_of,
+    together,
+)
+from nextshot.algorithms.audit.bins import Viewpoint
+from nextshot.algorithms.audit.flaws import Flaw, Jumps, MissingTerm, Scene, SlowNoise, Walk
+from nextshot.algorithms.audit.ledger import Ledger
+from nextshot.algorithms.audit.problem import WALK, Additions, Problem
+from nextshot.algorithms.audit.reach import reaches
+from nextshot.algorithms.audit.scores import Scores
+from nextshot.algorithms.audit.terms import Term
+from nextshot.algorithms.checks.history import History
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky
+
+SPARE_ROWS = 5  # more than the unknowns, so that a fit cannot explain anything at all
+_MOST_TERMS = 3  # that are weighed in full, after their score tests
+_QUIETEST = 1e-6  # of a learnt noise's variance, that a flaw may leave
+
+
+class Finding(NamedTuple):
+    choice: Choice
+    probability: float
+    account: Account  # the likeliest that has it
+
+
+class Audit:
+    """Raises LinAlgError if the readings are too few, or too degenerate, to say anything."""
+
+    def __init__(self, view: Viewpoint, ledger: Ledger, history: History, leaps: Array) -> None:
+        self.view, self._leaps, model = view, leaps, view.columns.model
+        bins, self._old_bins = ledger.bins(view, history, leaps)
+        if bins.kept < view.columns.dimension + SPARE_ROWS or not np.isfinite(bins.gram).all():
+            raise np.linalg.LinAlgError("too few readings")
+        self._centring = view.columns.centring(bins.gram)
+        bins = bins.recombined(self._centring)
+        bins = bins._replace(
+            products=bins.products / view.dispersion, gram=bins.gram / view.dispersion
+        )
+        reach = reaches(model, view.point, history.rows)
+        self.scene = scene = Scene(view, bins, reach, ledger.revisits(history))
+        centre = bins.points[0] - view.point
+        for index in set(model.formula_coordinates) & set(model.drift.steady):
+            if index < len(model.space.names) and model.space.axes[index].standard_normal:
+                centre[index] = -view.point[index]
+        least = _QUIETEST if model.sigma_index is not None else 1 / view.dispersion
+        self._problem = Problem(bins, centre, self._declared(), least)
+        self._slow_noise = SlowNoise(scene, 0, 4.6)
+        search = Search(self._problem, self._candidates)
+        self.accounts, self.probabilities = search.accounts, search.probabilities
+
+    @cached_property
+    def as_written(self) -> Gaussian:
+        """The posterior with no flaw, by the same approximations as those with some."""
+        means, covariances = self._problem.fit(Additions(), scale=1.0).posteriors()
+        return self._belief(means[0], covariances[0], 1.0)
+
+    def belief(self, account: Account) -> Gaussian:
+        return self._belief(*account.posterior, self.noise_scale(account))
+
+    def noise_scale(self, account: Account) -> float:
+        """The variance of all of its noise, over that of the viewpoint."""
+        slow = (c.sizes[c.best] for c in account.choices if isinstance(c.flaw, SlowNoise))
+        return account.scale * (1 + float(next(slow, 0.0)) ** 2)
+
+    @property
+    def doubts(self) -> bool:
+        """Whether the config is surely flawed, in one way or another."""
+        flawed = [bool(each.choices) for each in self.accounts]
+        return bool(self.probabilities.dot(flawed) > tuning.SURE)
+
+    @property
+    def redundancy(self) -> float:
+        """How many readings say as much as one would if their noise were not correlated."""
+        for choice in self.accounts[0].choices:
+            if isinstance(choice.flaw, SlowNoise):
+                slow = choice.sizes[choice.best] ** 2 / math.tanh(0.5 / choice.flaw.memory)
+                return max(self.accounts[0].scale * (1 + float(slow)), 1.0)
+        return 1.0
+
+    def middle(self, term: Term) -> float:
+        """The value of its setting about which a dependence is taken."""
+        columns = self.view.columns
+        place = -self._centring[term.beside, columns.loadings + columns.terms.index(term)]
+        low = columns.model.stream.settings[term.detail].bounds[0]
+        return float(low + (place + 0.5) * columns.span(term.detail))
+
+    @cached_property
+    def motion(self) -> Account:
+        """The best account, with only those of its flaws in which an unknown moves."""
+        best = self.accounts[0]
+        moving = [each for each in best.choices if each.flaw.moves]
+        return best if len(moving) == len(best.choices) else account_of(self._problem, moving)
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """Each flaw that some account has, the likeliest first."""
+        found: dict[tuple[str, int], Finding] = {}
+        for account, probability in zip(self.accounts, self.probabilities.tolist(), strict=True):
+            for choice in account.choices:
+                first = found.setdefault(choice.flaw.key, Finding(choice, 0.0, account))
+                found[choice.flaw.key] = first._replace(probability=first.probability + probability)
+        return sorted(found.values(), key=lambda each: -each.probability)
+
+    def as_a_walk(self, choice: Choice, account: Account) -> Choice:
+        """The random walk that best stands for a drift of any kind, with a fine grid of rates."""
+        rest = account_of(self._problem, (each for each in account.choices if each is not choice))
+        flaw = choice.flaw if isinstance(choice.flaw, Walk) else choice.flaw.first
+        return size_of(self._problem, rest, flaw)
+
+    def _belief(self, mean: Array, covariance: Array, noise_scale: float) -> Gaussian:
+        model, d = self.view.columns.model, self.view.columns.dimension
+        mean, covariance = self.view.point + mean[:d], covariance[:d, :d].copy()
+        if (index := model.sigma_index) is not None:
+            axis = model.space.axes[index]
+            sigma = axis.value(self.view.point[index]) * (noise_scale * self.view.dispersion) ** 0.5
+            mean[index] = (
+                np.clip(axis.coordinate(sigma), -4, 4) if axis.bounded else axis.coordinate(sigma)
+            )
+            precision = 2 * self._problem.freedom * (axis.slope(mean[index]) / sigma) ** 2
+            covariance[index, index] = 1 / (1 + precision)
+        return Gaussian(mean, cholesky(covariance))
+
+    def _declared(self) -> Additions:
+        scene, chains = self.scene, {}
+        for index in scene.model.formula_coordinates:
+            steps = np.zeros(len(scene.times))
+            if scene.timed and (rate := scene.declared_rate(index)):
+                steps += rate**2 * scene.walk(index)
+            steps[: self._old_bins] += scene.bins.leaps[: self._old_bins, index]
+            if steps.any():
+                chains[index, WALK] = 1.0, steps
+        return Additions(chains)
+
+    def _candidates(self, account: Account) -> list[Flaw]:
+        scene, columns = self.scene, self.view.columns
+        flaws: list[Flaw] = [self._slow_noise, *(Walk(scene, index) for index in scene.movable)]
+        for index, count in zip(*np.unique(self._leaps[:, 1], return_counts=True), strict=True):
+            flaws.append(Jumps(scene, int(index), int(count), self._old_bins))
+        if columns.terms:
+            added = self._problem.declared.plus(together(account.choices))
+            taken = [*range(columns.dimension), *added.terms]
+            terms = range(columns.loadings, columns.width)
+            gram = self._problem.reduced(added, [*taken, *terms, -1])[0][0]
+            scores = Scores.of(gram, len(taken), scene.bins.kept, account.scale)
+            for best in np.argsort(-scores.log_factors)[:_MOST_TERMS]:
+                if scores.log_factors[best] > 0:
+                    unit = float(scores.units[best]) / account.scale**0.5
+                    flaws.append(MissingTerm(scene, terms[best], unit, len(terms)))
+        return flaws

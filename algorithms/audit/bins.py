@@ -1,0 +1,186 @@
+"""Readings, linearised and pooled into bins of time: all that the audit needs of them.
+
+Near a point x̂ a reading is y = h(x̂) + g·(x - x̂) + noise. So e + g·(x̂ - origin), with e its
+residual, is a linear reading of x - origin. That is the last column, after those of `Columns`.
+While the belief moves, x̂ is the point that each reading was forecast from.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nextshot.algorithms import tuning
+from nextshot.algorithms.audit.terms import Columns
+from nextshot.algorithms.checks.history import ELAPSED, History
+from nextshot.algorithms.models.forecast import Forecast
+from nextshot.algorithms.models.outliers import relaxed
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.numerics.periodic import PERIOD, wrap
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.snapshots.state import record
+
+Indices = NDArray[np.intp]
+
+_RECENT = 32  # rows, whose median residual says whether a large one is an outlier or the rule
+_SATURATED = 0.2
+_OCTAVE = 24  # bins for each doubling of age
+
+
+class Viewpoint(NamedTuple):
+    """Where, and with what noise, readings are linearised."""
+
+    columns: Columns
+    index: int  # of the model
+    point: Array  # the belief's mean, now
+    factor: Array  # and the root of its covariance
+    followed: bool  # whether the belief has been moving, so that each row has a point of its own
+    dispersion: float
+
+
+@record
+class Bins(NamedTuple):
+    """For noise as stated. B bins, L loadings, M columns and d coordinates."""
+
+    rows: Array  # (B,)
+    clocks: Array  # (B, 2): the mean seconds, and the mean count of updates
+    points: Array  # (B, d)
+    leaps: Array  # (B, d): the variance of jumps into the bin
+    products: Array  # (B, L, M): of each loading with each column, summed over the bin
+    gram: Array  # (M, M): of all columns, over all bins
+    kept: float  # rows, less the outliers
+
+    def recombined(self, matrix: Array) -> "Bins":
+        """With the columns times a matrix that leaves the loadings alone."""
+        return self._replace(products=self.products @ matrix, gram=matrix.T @ self.gram @ matrix)
+
+    def seen_from(self, offset: Array) -> "Bins":
+        """With the origin less this offset."""
+        matrix = np.eye(len(self.gram))
+        matrix[: len(offset), -1] = offset
+        return self.recombined(matrix)
+
+    def then(self, later: "Bins") -> "Bins":
+        joined = map(np.concatenate, zip(self[:5], later[:5], strict=True))
+        return Bins(*joined, self.gram + later.gram, self.kept + later.kept)  # type: ignore[call-arg]
+
+    def merged(self, first: int) -> "Bins":
+        """With one bin made of this one and the next."""
+        edges = np.delete(np.arange(len(self.rows)), first + 1)
+        rows, leaps, products = (np.add.reduceat(x, edges) for x in (self.rows, *self[3:5]))
+        clocks, points = (
+            np.add.reduceat(x * self.rows[:, None], edges) / rows[:, None] for x in self[1:3]
+        )
+        # The joint bin's mean now lies between the two levels, so the next one leaps too.
+        leaps[first + 1 : first + 2] += self.leaps[first + 1]
+        return Bins(rows, clocks, points, leaps, products, self.gram, self.kept)
+
+
+class Linearised:
+    def __init__(self, view: Viewpoint, history: History) -> None:
+        model, readings = view.columns.model, Readings(history.rows, flat=True)
+        self._view, self._history, likelihood = view, history, model.likelihood
+        self.points, known, forecast = view.point[:, None], np.ones(len(history), bool), False
+        if view.followed:
+            self.points, known, forecast = self._path()
+        mean, self._columns = view.columns.at(self.points, readings)
+        mean = np.where(forecast, history.forecast.mean, mean)
+        self._spread = np.where(forecast & known, history.forecast.spread, 0.0)
+        if view.followed:
+            known = known & ~self._is_saturated()
+        drifts = model.sigma_index in model.drift.drifting
+        sigma = model.sigma(model.space.values(self.points if drifts else view.point), readings)
+        expected = Forecast(mean, self._spread, sigma)
+        usual = np.median(np.nan_to_num(expected.surprise(readings, likelihood)[-_RECENT:]))
+        floor = Readings(relaxed(history.rows, max(view.dispersion, usual)), flat=True).floor
+        self.real = known & (expected.log_density(readings, likelihood) > floor)
+        self._columns[-1] = np.where(self.real, readings.value - likelihood.possible(mean), 0.0)
+        variance = np.where(self.real, likelihood.variance(mean, sigma, readings.weight), 0.0)
+        self._variance = model.likelihood.tempered(variance, readings.weight)
+
+    def gram(self) -> Array:
+        """With the forecasts' errors as the last column."""
+        scaled = self._scaled(self._spread)
+        return np.asarray(scaled.dot(scaled.T))
+
+    def binned(self, edges: Indices, origin: Array, clock: Array, leaps: Array) -> Bins:
+        """`clock` is the time before these rows, and `leaps` has a row, coordinate and size each."""
+        history, layout = self._history, self._view.columns
+        dimension, loadings = layout.dimension, layout.loadings
+        rows = np.diff(edges, append=len(history))
+        elapsed = history.notes[:, ELAPSED]
+        ticks = np.column_stack([np.nan_to_num(elapsed), ~np.isnan(elapsed)]).cumsum(axis=0)
+        updates = ticks[edges + rows - 1, 1] - ticks[edges, 1] + 1
+        # A bin cannot show motion within it. That is left to the forecasts, and their errors to be
+        # its noise.
+        scaled = self._scaled(self._spread * np.repeat(1 - 1 / updates, rows))
+        weights = np.square(scaled[:dimension]) + 1e-100
+        offsets = np.add.reduceat((self.points - origin[:, None]) * weights, edges, axis=1)
+        offsets /= np.add.reduceat(weights, edges, axis=1)
+        scaled[-1] += (scaled[:dimension] * np.repeat(offsets, rows, axis=1)).sum(axis=0)
+        products = [np.add.reduceat(scaled * each, edges, axis=1) for each in scaled[:loadings]]
+        variances = np.zeros((len(edges), dimension))
+        for row, coordinate, size in leaps:
+            variances[np.searchsorted(edges, row, "right") - 1, int(coordinate)] += size**2
+        return Bins(
+            rows.astype(float),
+            clock + np.add.reduceat(ticks, edges) / rows[:, None],
+            origin + offsets.T,
+            variances,
+            np.ascontiguousarray(np.transpose(products, (2, 0, 1))),
+            scaled.dot(scaled.T),
+            float(self.real.sum()),
+        )
+
+    def _scaled(self, extra_variance: Array) -> Array:
+        columns, layout = self._columns, self._view.columns
+        dimension, loadings = layout.dimension, layout.loadings
+        scaled = columns * np.where(self.real, (self._variance + extra_variance) ** -0.5, 0.0)
+        # Slow noise is as large as each reading's own.
+        share = np.where(self.real, self._variance / (self._variance + extra_variance), 0.0)
+        scaled[dimension:loadings] = columns[dimension:loadings] * np.sqrt(share)
+        return np.asarray(scaled)
+
+    def _is_saturated(self) -> NDArray[np.bool_]:
+        """Where the belief spanned whole fringes, a forecast is far surer than its slopes say."""
+        view = self._view
+        linear = np.square(view.factor.T @ self._columns[: len(view.point)]).sum(axis=0)
+        ratios = np.where(self._spread > 0, self._spread / (linear + 1e-300), np.inf)
+        usual = np.partition(ratios, place := 3 * len(ratios) // 4)[place]
+        return np.asarray(ratios < _SATURATED * min(usual, 1.0))
+
+    def _path(self) -> tuple[Array, NDArray[np.bool_], NDArray[np.bool_]]:
+        """Each row's point, whether it has one, and whether its forecast was made from it."""
+        view, history = self._view, self._history
+        points, known = history.path(view.index, view.point)
+        # A trace can be far sharper than its forecast, so it takes the point that came of it.
+        lengths = np.diff(starts := history.starts, append=len(history))
+        trace = np.repeat(lengths > len(view.columns.model.channels), lengths)
+        own = np.where(trace, np.repeat(starts + lengths, lengths), np.arange(len(history)))
+        for index in view.columns.model.space.periodic:
+            points[index] = np.unwrap(points[index, ::-1], period=PERIOD)[::-1]
+        return points[:, own], known[own], ~trace
+
+
+def edges_by_age(history: History, channels: int) -> Indices:
+    """The first rows of bins: single readings at the end, and wider ones before."""
+    points, starts = math.ceil(len(history) / channels), history.starts
+    ages = _ages(math.ceil(points / tuning.EVEN_BINS)) * channels
+    edges = np.r_[0, len(history) - ages[ages < len(history)][::-1]]
+    earlier = starts[np.searchsorted(starts, edges, "right") - 1]
+    return np.unique(np.where(edges - earlier < np.diff(edges, prepend=0), earlier, edges))
+
+
+def nearest_turn(offset: Array, periodic: list[int]) -> Array:
+    offset = offset.copy()
+    offset[periodic] = wrap(offset[periodic])
+    return offset
+
+
+@cache
+def _ages(widest: int) -> Indices:
+    doubling = np.repeat(2 ** np.arange(widest.bit_length()), _OCTAVE)
+    widths = np.r_[[1] * _OCTAVE, doubling, [widest] * tuning.EVEN_BINS]
+    return np.asarray(widths.cumsum())

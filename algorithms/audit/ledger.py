@@ -1,0 +1,94 @@
+"""What the audit keeps of readings that have left the history, in bounded memory.
+
+The newer ones are kept whole, so that they can be linearised again as the estimate improves. Older
+ones are pooled into a fixed number of bins, which grow wider with age. A drift thus shows on every
+time scale, from one reading to the whole run.
+"""
+
+import numpy as np
+
+from nextshot.algorithms import tuning
+from nextshot.algorithms.audit.bins import Bins, Linearised, Viewpoint, edges_by_age, nearest_turn
+from nextshot.algorithms.checks.history import ELAPSED, History
+from nextshot.algorithms.checks.revisits import revisited
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.readings.rows import SETTINGS
+from nextshot.algorithms.snapshots.state import Stateful
+
+_POOLED = 8  # parts, of which the oldest is pooled whenever the whole rows are too many
+
+
+class Ledger(Stateful):
+    """Rows are counted from the first whole one."""
+
+    STATE = ("whole", "box", "leaps", "_archive", "_origin", "_model", "_clock")
+
+    def __init__(self, model: Model, empty: History) -> None:
+        self._stream, self.whole = model.stream, empty
+        self.box = np.empty((0, len(model.setting_names)))  # two corners round earlier settings
+        self.leaps = np.empty((0, 3))  # the row, coordinate and size of each jump
+        self._archive: Bins | None = None
+        self._origin, self._model, self._clock = np.empty(0), 0, np.zeros(2)
+
+    def with_(self, history: History) -> History:
+        """All the whole rows."""
+        return self.whole.then(history) if len(self.whole) else history
+
+    def revisits(self, history: History, start: int | None = None) -> bool:
+        """Whether the history, from that row, goes back to settings that were measured before.
+
+        Only then can a change in the system be told from a fault of the model. With no `start`, it
+        is of the newer half of all whole rows.
+        """
+        settings = np.vstack([self.whole.rows[:, SETTINGS:], history.rows[:, SETTINGS:]])
+        split = len(settings) // 2 if start is None else len(self.whole) + start
+        earlier = np.vstack([self.box, settings[:split]])
+        return revisited(self._stream.settings, earlier, settings[split:])
+
+    def bins(self, view: Viewpoint, history: History, leaps: Array) -> tuple[Bins, int]:
+        """About the viewpoint's point, and how many of them are old."""
+        rows, model = self.with_(history), view.columns.model
+        edges = np.union1d(edges_by_age(rows, len(model.channels)), leaps[:, 0].astype(np.intp))
+        linear = Linearised(view, rows)
+        bins = linear.binned(edges, view.point, self._clock, leaps)
+        if not (self._archive and self._model == view.index):
+            return bins, 0
+        first = linear.points[:, 0]
+        offset = nearest_turn(self._origin - first, model.space.periodic) + first - view.point
+        # As a sweep goes on, its estimate may move beyond the reach of the old slopes.
+        old = self._archive.seen_from(offset) if self.revisits(history) else self._archive
+        return old.then(bins), len(old.rows)
+
+    def take(self, leaving: History, view: Viewpoint, sound: bool) -> None:
+        """Unless the viewpoint is `sound`, what would be pooled is forgotten."""
+        self.whole = whole = self.whole.then(leaving)
+        while len(whole) > tuning.WHOLE_ROWS:
+            oldest = whole.take_first(whole.start_of(tuning.WHOLE_ROWS // _POOLED))
+            if sound:
+                self._pool(oldest, view, whole)
+            self._clock = self._clock + [np.nansum(oldest.notes[:, ELAPSED]), len(oldest.starts)]
+            self.box = corners(self.box, oldest)
+            self.leaps = self.leaps[self.leaps[:, 0] >= len(oldest)] - [len(oldest), 0, 0]
+
+    def _pool(self, oldest: History, view: Viewpoint, later: History) -> None:
+        if view.followed:
+            view = view._replace(point=later.path(view.index, view.point)[0][:, 0])
+        leaps, linear = self.leaps[self.leaps[:, 0] < len(oldest)], Linearised(view, oldest)
+        edges = np.union1d(np.arange(0, len(oldest), 64), leaps[:, 0].astype(np.intp))
+        bins = linear.binned(edges, view.point, self._clock, leaps)
+        if self._archive and self._model == view.index:
+            first, periodic = linear.points[:, 0], view.columns.model.space.periodic
+            offset = nearest_turn(self._origin - first, periodic) + first - view.point
+            revisits = revisited(self._stream.settings, self.box, oldest.rows[:, SETTINGS:])
+            bins = (self._archive.seen_from(offset) if revisits else self._archive).then(bins)
+        while len(bins.rows) > tuning.OLD_BINS:
+            ages = bins.rows[::-1].cumsum()[::-1] + tuning.WHOLE_ROWS
+            bins = bins.merged(int(((bins.rows[1:] + bins.rows[:-1]) / ages[:-1]).argmin()))
+        self._archive, self._origin, self._model = bins, view.point, view.index
+
+
+def corners(box: Array, history: History) -> Array:
+    """The lowest and the highest value of each setting, in the box and these rows together."""
+    settings = np.vstack([box, history.rows[:, SETTINGS:]])
+    return np.array([settings.min(axis=0), settings.max(axis=0)]) if len(settings) else settings

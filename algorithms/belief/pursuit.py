@@ -1,0 +1,92 @@
+"""Keeps a regime's guide on whatever moves: it takes one on, corrects it, and lets it go.
+
+The audit is linear, and so can be fooled by a change that is not. Before a guide takes over, it is
+therefore run through the recent readings. It must forecast them better, and raise no alarm.
+"""
+
+import numpy as np
+
+from nextshot.algorithms import tuning
+from nextshot.algorithms.audit.audit import Audit
+from nextshot.algorithms.audit.jumps import Leap
+from nextshot.algorithms.belief.guide import Guide
+from nextshot.algorithms.belief.regime import Regime
+from nextshot.algorithms.checks.change_points import Alarm
+from nextshot.algorithms.checks.history import ELAPSED, EVIDENCE, SCORE
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.numerics.gaussian import Gaussian
+
+_FASTER = 2.0  # times a guide's rate, at which its forecasts so far are no good
+_AGREEMENT = 0.3  # sds between the means, and the log ratio of the sds
+
+
+def follow_leap(regime: Regime, leap: Leap) -> bool:
+    view, ledger = regime.viewpoint(), regime.ledger
+    mean, blur = leap.before.copy(), np.zeros(len(leap.before))
+    mean[leap.coordinate], blur[leap.coordinate] = leap.landing, leap.resolution
+    belief = Gaussian(mean, view.factor).blurred(blur)
+    guide = (regime.guide or Guide(view.index, belief, 0 * blur, True))._replace(belief=belief)
+    if not _retrace(regime, guide, leap.start, leap.before):
+        return False
+    regime.score = leap.score  # the guide was told where to start, which must be paid for
+    row, size = len(ledger.whole) + leap.start, leap.landing - leap.before[leap.coordinate]
+    ledger.leaps = np.vstack([ledger.leaps[ledger.leaps[:, 0] < row], [row, leap.coordinate, size]])
+    return True
+
+
+def follow_audit(regime: Regime, audit: Audit) -> None:
+    guide, ledger = regime.guide, regime.ledger
+    jumping = [
+        each.choice.flaw.index for each in audit.findings if each.choice.flaw.cause == "jumps"
+    ]
+    ledger.leaps = ledger.leaps[np.isin(ledger.leaps[:, 1], jumping)]
+    moves = [any(each.flaw.moves for each in account.choices) for account in audit.accounts]
+    if not (guide or audit.probabilities.dot(moves) > tuning.SURE):
+        return
+    wanted = Guide.of(audit)
+    if not moves[0] and _agree(regime.rivals.leader.gaussian, wanted.belief, regime):
+        regime.guide = None
+    elif guide and not (wanted.rates > _FASTER * guide.rates).any():
+        regime.guide = wanted
+    elif not _take_over(regime, wanted, audit) and guide:
+        regime.guide = wanted
+
+
+def _take_over(regime: Regime, wanted: Guide, audit: Audit) -> bool:
+    history, model, view = regime.history, regime.rivals.leader.model, audit.view
+    path, known = history.path(view.index, view.point)
+    start = history.start_of(max(len(history) - tuning.RECENT_ROWS, int(known.argmax())))
+    seconds = np.nansum(history.notes[start:, ELAPSED]) if wanted.timed else len(history.starts)
+    blur = np.minimum(wanted._replace(timed=True).wander(model, seconds), audit.scene.reaches)
+    mean = np.where(wanted.rates > 0, path[:, start], wanted.belief.mean)
+    mean[model.drift.drifting] = path[model.drift.drifting, start]
+    belief = Gaussian(mean, wanted.belief.factor).blurred(blur)
+    return _retrace(regime, wanted._replace(belief=belief), start, mean)
+
+
+def _retrace(regime: Regime, guide: Guide, start: int, before: Array) -> bool:
+    """Makes the forecasts from that row on again, and keeps them and the guide if they are good."""
+    history, alarm = regime.history, Alarm(regime.rivals.leader.model)
+    redone, score = history.part(0, start), float(history.notes[start, SCORE])
+    for readings, elapsed in history.updates(start):
+        belief, row = guide.belief, len(redone)
+        guide, step = guide.step(regime.filter, readings, elapsed, row)
+        scores = float(history.notes[row, EVIDENCE]), score
+        redone.add(readings, step.forecast, elapsed, scores, guide.model, belief)
+        alarm.see(readings, step.forecast, regime.dispersion)
+        score += step.log_evidence
+    if not (score > regime.score and max(alarm.levels) < tuning.ALARM):
+        return False
+    regime.history, regime.alarms[guide.model] = redone, alarm
+    regime.hand_to(guide, start, before)
+    regime.score = score
+    return True
+
+
+def _agree(engine: Gaussian | None, guide: Gaussian, regime: Regime) -> bool:
+    if engine is None:
+        return False
+    model = regime.rivals.leader.model
+    named = [index for index in model.formula_coordinates if index < len(model.space.names)]
+    apart = np.maximum(np.abs(engine.mean - guide.mean) / guide.sds, np.log(guide.sds / engine.sds))
+    return bool((apart[named] < _AGREEMENT).all())
