@@ -68,13 +68,14 @@ DECISIVE = 14.0  # nats by which "it changed" must beat "it is the same"
 
 # The audit. Odds are those of a flaw against the config as written, before any data.
 
-DRIFT_ODDS = 0.03  # shared among the unknowns
-SLOW_NOISE_ODDS = 0.01
-MISSING_TERM_ODDS = 0.03  # shared among the terms
-FIRST_JUMP = 0.003  # the jumps expected of a stream that has had none, as its length grows by e
+DRIFT_ODDS = 0.6  # shared among the unknowns, of which none has more than a third
+SLOW_NOISE_ODDS = 0.1
+MISSING_TERM_ODDS = 0.1  # shared among the terms
+FIRST_JUMP = 0.03  # the jumps expected of a stream that has had none, as its length grows by e
 QUIET_START = 100  # readings that a stream is taken to have had, for the rate of its jumps
 OCCAM_WINDOW = 0.02  # of the best account's probability, below which one has no say
-SURE = 0.9  # the probability at which a flaw is warned of, and a jump is followed
+LIKELY = 0.9  # the probability at which a drift or a jump is followed
+SURE = 0.99  # at which a flaw is warned of
 WHOLE_ROWS = 4096  # kept as they are, beside the recent ones
 EVEN_BINS = 256  # that those are pooled into, and some more for the newest
 OLD_BINS = 48  # for all older readings
@@ -85,6 +86,6 @@ GLANCE_EVERY = 32  # rows between looks for a shift, while all is well
 CAUTION = 1.28  # they are made for a belief this much wider, as the greedy optimum loses lock
 FOR_JUMPS = 0.33  # of the designs that are `checks`: those chosen to show a jump; the rest probe
 FOR_JUMPS_IF_DRIFTING = 0.55  # a tracker that has slipped by a fringe is lost until the next
-TESTED = 0.5  # what one more probe may add to the knowledge of a term, for a run to stop
+TESTED = 0.25  # what one more probe may add to the knowledge of a term, for a run to stop
 IN_DOUBT = 1e-4  # the probability down to which a model has a say in them
 DISCRIMINATION = 3.0  # nats about the unknowns that one nat about the model is worth

@@ -74,9 +74,16 @@ def together(choices: Iterable[Choice]) -> Additions:
 
 
 class Search:
-    """`candidates` gives the flaws that are worth a try, beside an account's own."""
+    """`candidates` gives the flaws that are worth a try beside an account's own, and `kin` those
+    that are worth one wherever the data favour a candidate."""
 
-    def __init__(self, problem: Problem, candidates: Callable[[Account], list[Flaw]]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        candidates: Callable[[Account], list[Flaw]],
+        kin: Callable[[Account, Flaw], list[Flaw]],
+    ) -> None:
+        self._kin = kin
         self._problem, self._met = problem, dict[frozenset[Flaw], Account]()
         best = self._keep(account_of(problem, ()))
         while len(best.choices) < _MOST_FLAWS:
@@ -102,7 +109,8 @@ class Search:
         for index in np.argsort(gains)[::-1][:_MOST_REFINED]:
             if gains[index] > 0:  # the data favour it
                 others = [
-                    _weigh(self._problem, base, x, _coarse(x)) for x in flaws[index].variants()
+                    _weigh(self._problem, base, x, _coarse(x))
+                    for x in self._kin(base, flaws[index])
                 ]
                 ranked = sorted([rough[index], *others], key=lambda each: -each.log_odds)
                 for each in ranked[:_MOST_REFINED]:

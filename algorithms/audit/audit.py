@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.audit import steps
 from nextshot.algorithms.audit.accounts import (
     Account,
     Choice,
@@ -59,7 +60,7 @@ class Audit:
         least = _QUIETEST if model.sigma_index is not None else 1 / view.dispersion
         self._problem = Problem(bins, centre, self._declared(), least)
         self._slow_noise = SlowNoise(scene, 0, 4.6)
-        search = Search(self._problem, self._candidates)
+        search = Search(self._problem, self._candidates, self._kin)
         self.accounts, self.probabilities = search.accounts, search.probabilities
 
     @cached_property
@@ -90,6 +91,19 @@ class Audit:
                 slow = choice.sizes[choice.best] ** 2 / math.tanh(0.5 / choice.flaw.memory)
                 return max(self.accounts[0].scale * (1 + float(slow)), 1.0)
         return 1.0
+
+    @property
+    def leaps(self) -> Array:
+        """Those of the best account, as the ledger holds them."""
+        rows = self.scene.bins.rows
+        firsts = rows.cumsum() - rows - rows[: self._old_bins].sum()
+        found = [
+            (firsts[place], flaw.index, size)
+            for flaw in (each.flaw for each in self.accounts[0].choices)
+            if isinstance(flaw, Jumps)
+            for place, size in zip(flaw.steps.bins, flaw.steps.sizes, strict=True)
+        ]
+        return np.reshape(sorted(found), (-1, 3))
 
     def middle(self, term: Term) -> float:
         """The value of its setting about which a dependence is taken."""
@@ -148,8 +162,8 @@ class Audit:
     def _candidates(self, account: Account) -> list[Flaw]:
         scene, columns = self.scene, self.view.columns
         flaws: list[Flaw] = [self._slow_noise, *(Walk(scene, index) for index in scene.movable)]
-        for index, count in zip(*np.unique(self._leaps[:, 1], return_counts=True), strict=True):
-            flaws.append(Jumps(scene, int(index), int(count), self._old_bins))
+        for index in np.unique(self._leaps[:, 1]).tolist():
+            flaws += self._jumps(account, int(index))
         if columns.terms:
             added = self._problem.declared.plus(together(account.choices))
             taken = [*range(columns.dimension), *added.terms]
@@ -161,3 +175,14 @@ class Audit:
                     unit = float(scores.units[best]) / account.scale**0.5
                     flaws.append(MissingTerm(scene, terms[best], unit, len(terms)))
         return flaws
+
+    def _kin(self, account: Account, flaw: Flaw) -> list[Flaw]:
+        """What looks like a walk may be jumps."""
+        taken = ("jumps", flaw.index) in {each.flaw.key for each in account.choices}
+        tried = taken or flaw.index in self._leaps[:, 1] or not isinstance(flaw, Walk)
+        return [*flaw.variants(), *([] if tried else self._jumps(account, flaw.index))]
+
+    def _jumps(self, account: Account, index: int) -> list[Flaw]:
+        added = together(account.choices)
+        found = steps.find(self._problem, added, index, self._old_bins, min(account.scale, 1.0))
+        return [Jumps(self.scene, index, found)] if found else []

@@ -13,6 +13,7 @@ from nextshot.algorithms import tuning
 from nextshot.algorithms.audit.bins import Bins, Viewpoint
 from nextshot.algorithms.audit.problem import WALK, Additions
 from nextshot.algorithms.audit.scores import SIZES
+from nextshot.algorithms.audit.steps import Steps
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.markov import averaged_chain
 
@@ -53,6 +54,10 @@ class Scene:
     def resolution(self, index: int) -> float:
         """The sd in z that all readings would leave, if nothing else were unknown."""
         return float(self.bins.gram[index, index] + 1) ** -0.5
+
+    @property
+    def drift_odds(self) -> float:
+        return tuning.DRIFT_ODDS / max(len(self.movable), 3)
 
     @cached_property
     def movable(self) -> list[int]:
@@ -105,7 +110,7 @@ class Walk(Flaw):
     @property
     def log_prior(self) -> float:
         late = self.onset / self.scene.counts.sum() / 2 if self.onset < math.inf else 1.0
-        return math.log(tuning.DRIFT_ODDS / len(self.scene.movable) * late)
+        return math.log(self.scene.drift_odds * late)
 
     @property
     def sizes(self) -> tuple[float, float]:
@@ -144,7 +149,7 @@ class Flicker(Flaw):
 
     @property
     def log_prior(self) -> float:
-        return math.log(tuning.DRIFT_ODDS / len(self.scene.movable) / 2)
+        return math.log(self.scene.drift_odds / 2)
 
     @property
     def sizes(self) -> tuple[float, float]:
@@ -164,26 +169,23 @@ class Flicker(Flaw):
 
 @dataclass(frozen=True)
 class Jumps(Flaw):
-    """The jumps that were found in one unknown, at the times found, all or none."""
+    """Steps in one unknown, at the times and of about the sizes that a search has found."""
 
-    count: int
-    old_bins: int  # whose jumps are beyond doubt
+    steps: Steps
     cause, moves = "jumps", True
 
     @property
     def log_prior(self) -> float:
-        readings = self.scene.updates + tuning.QUIET_START
-        odds = math.log(tuning.FIRST_JUMP) + math.lgamma(self.count)
-        return odds - self.count * math.log(min(readings, tuning.WHOLE_ROWS))
+        return self.steps.log_prior
 
     @property
     def sizes(self) -> tuple[float, float]:
         return 1.0, 1.0
 
     def additions(self, sizes: Array) -> Additions:
-        steps = self.scene.bins.leaps[:, self.index].copy()
-        steps[: self.old_bins] = 0.0
-        return Additions({(self.index, WALK): (1.0, np.outer(sizes**2, steps))})
+        variances = np.zeros((1, len(self.scene.counts)))
+        variances[0, list(self.steps.bins)] = np.square(self.steps.sizes)
+        return Additions({(self.index, WALK): (1.0, variances)})
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nextshot.algorithms.audit.bins import Bins
+from nextshot.algorithms.audit.bins import Bins, Indices
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.markov import Integrated, integrate
 
@@ -84,6 +84,29 @@ class Problem:
 
     def fit(self, added: Additions, scale: float | None = None) -> Fit:
         return Fit(self, added, scale)
+
+    def stepped(self, added: Additions, index: int, places: Indices) -> Array:
+        """The Gram matrix of a step at each of these bins, and y, with all else integrated out."""
+        added, bins, d = self.declared.plus(added), self.bins, len(self.centre)
+        after = np.arange(len(bins.rows))[:, None] >= places
+        products = bins.products[:, :, index, None] * after[:, None]
+        across = after.T @ bins.products[:, index]
+        among = across[np.maximum.outer(*[np.arange(len(places))] * 2), index]
+        wider = bins._replace(
+            products=np.concatenate([bins.products, products], axis=2),
+            gram=np.block([[bins.gram, across.T], [across, among]]),
+        )
+        known, y = [*range(d), *added.terms], len(bins.gram) - 1
+        columns = [*known, *range(y + 1, len(wider.gram)), y]
+        gram = Problem(wider, self.centre, self.declared, 1.0).reduced(added, columns)[0][0]
+        priors = [1.0] * d + [float(sd[0]) ** -2 for sd in added.terms.values()]
+        inner = gram[: len(known), : len(known)] + np.diag(
+            priors + _JITTER * gram.diagonal()[: len(known)]
+        )
+        outer = gram[: len(known), len(known) :]
+        return np.asarray(
+            gram[len(known) :, len(known) :] - outer.T @ np.linalg.solve(inner, outer)
+        )
 
     def reduced(self, added: Additions, columns: list[int]) -> tuple[Array, Integrated | None]:
         """Each version's Gram matrix of these columns, once its chains are integrated out."""

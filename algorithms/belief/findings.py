@@ -14,7 +14,6 @@ from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.belief.verdict import Verdict
 from nextshot.algorithms.messages import Allowance, Summary
 from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.numerics.arrays import Array
 
 _WAVES = {"cos": "cosine", "sin": "sine"}
 
@@ -29,7 +28,7 @@ def allowances(belief: Supervisor, verdict: Verdict) -> Iterator[Allowance]:
             cause=flaw.cause,
             parameter=model.space.names[flaw.index] if flaw.moves else None,
             probability=min(finding.probability, 1.0),
-            message=_described(audit, finding, belief.regime.ledger.leaps),
+            message=_described(audit, finding),
         )
     if leap and leap.probability > tuning.OCCAM_WINDOW:
         name, axis = model.space.names[leap.coordinate], model.space.axes[leap.coordinate]
@@ -76,7 +75,7 @@ def _rate(audit: Audit, finding: Finding) -> Summary:
     return summary
 
 
-def _described(audit: Audit, finding: Finding, leaps: Array) -> str:
+def _described(audit: Audit, finding: Finding) -> str:
     choice, model = finding.choice, audit.scene.model
     match flaw := choice.flaw:
         case SlowNoise(memory=memory):
@@ -90,8 +89,8 @@ def _described(audit: Audit, finding: Finding, leaps: Array) -> str:
             return _missing(
                 audit, finding, audit.view.columns.terms[column - audit.view.columns.loadings]
             )
-        case Jumps(index=index, count=count):
-            name, sizes = model.space.names[index], leaps[leaps[:, 1] == index, 2]
+        case Jumps(index=index, steps=steps):
+            name, sizes, count = model.space.names[index], steps.sizes, len(steps.sizes)
             size = _amount(model, name, np.median(np.abs(sizes)) * audit.scene.slope(index))
             times = "once" if count == 1 else f"{count} times"
             return f"{name} has jumped {times}, by about {size}. The estimate follows its jumps."

@@ -36,12 +36,9 @@ def follow_leap(regime: Regime, leap: Leap) -> bool:
 
 def follow_audit(regime: Regime, audit: Audit) -> None:
     guide, ledger = regime.guide, regime.ledger
-    jumping = [
-        each.choice.flaw.index for each in audit.findings if each.choice.flaw.cause == "jumps"
-    ]
-    ledger.leaps = ledger.leaps[np.isin(ledger.leaps[:, 1], jumping)]
+    ledger.leaps = audit.leaps
     moves = [any(each.flaw.moves for each in account.choices) for account in audit.accounts]
-    if not (guide or audit.probabilities.dot(moves) > tuning.SURE):
+    if not (guide or audit.probabilities.dot(moves) > tuning.LIKELY):
         return
     wanted = Guide.of(audit)
     if not moves[0] and _agree(regime.rivals.leader.gaussian, wanted.belief, regime):
@@ -56,12 +53,17 @@ def _take_over(regime: Regime, wanted: Guide, audit: Audit) -> bool:
     history, model, view = regime.history, regime.rivals.leader.model, audit.view
     path, known = history.path(view.index, view.point)
     start = history.start_of(max(len(history) - tuning.RECENT_ROWS, int(known.argmax())))
+    leaps = regime.ledger.leaps
+    if len(leaps):
+        start = history.start_of(max(start, int(leaps[-1, 0]) - len(regime.ledger.whole)))
     seconds = np.nansum(history.notes[start:, ELAPSED]) if wanted.timed else len(history.starts)
     blur = np.minimum(wanted._replace(timed=True).wander(model, seconds), audit.scene.reaches)
     mean = np.where(wanted.rates > 0, path[:, start], wanted.belief.mean)
     mean[model.drift.drifting] = path[model.drift.drifting, start]
+    before, leapt = mean.copy(), leaps[:, 1].astype(int)
+    before[leapt], mean[leapt] = path[leapt, start], wanted.belief.mean[leapt]
     belief = Gaussian(mean, wanted.belief.factor).blurred(blur)
-    return _retrace(regime, wanted._replace(belief=belief), start, mean)
+    return _retrace(regime, wanted._replace(belief=belief), start, before)
 
 
 def _retrace(regime: Regime, guide: Guide, start: int, before: Array) -> bool:

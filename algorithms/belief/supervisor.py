@@ -104,7 +104,7 @@ class Supervisor(Stateful):
         if not regime.ledger.revisits(regime.history):
             return runs
         leap = regime.leap(regime.viewpoint(), moved)
-        leap = leap if leap and leap.probability > tuning.SURE else None
+        leap = leap if leap and leap.probability > tuning.LIKELY else None
         suspects = runs + ([len(regime.history) - leap.start] if leap else [])
         suspects += [moved.rows] * (moved.nats >= tuning.MOVING)
         # A restart keeps the posterior exact, so it has the first try at a steady stream's change.

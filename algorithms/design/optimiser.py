@@ -85,9 +85,15 @@ class Optimiser:
         leader = Contender(regime.rivals.leader, regime.gaussian(regime.history.gap), aim, turn)
         if not (self._probe_period and (probes := Probes(regime, aim, leader, weight))):
             return None
-        settings = self._search(probes.untested, parents, 3 * self._candidates, 2, turn, weight)
-        column = {name: np.array([[value]]) for name, value in settings.items()}
-        return settings if probes.untested(column, 1).item() > tuning.TESTED else None
+        size = 6 * self._candidates
+        settings = self._knobs.columns(self._knobs.candidates(parents, size, turn))
+        untested = probes.untested(settings, size)
+        # Any that is good, and not the best each time: there, a large term may pass for none.
+        good = np.flatnonzero(untested > max(tuning.TESTED, untested.max() / 4))
+        if not len(good):
+            return None
+        worth = self._per_cost(np.random.default_rng(turn).random(size), settings, weight)
+        return _picked(settings, good[worth[good].argmax()])
 
     def look_back(
         self, regime: Regime, blackout: Blackout, parents: Array, weight: float, turn: int

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.belief.summary import Quantities
 from nextshot.algorithms.config import StopConfig
-from nextshot.algorithms.messages import Estimate
+from nextshot.algorithms.messages import Estimate, Health
 from nextshot.algorithms.numerics.arrays import mean_and_sd
 
 _UNSAFE = {
@@ -17,8 +17,9 @@ _UNSAFE = {
     "unsolved",
     "wrong_interval",
 }
-_SUSPECT = {"correlated_noise", "drift", "jumps", "missing_term"}
-_DOUBT = 0.2  # the probability of a flaw, from which more readings must settle it
+# The probability of each flaw from which more readings must settle it. Some drift is always likely.
+_DOUBTS = {"correlated_noise": 0.5, "drift": 0.5, "jumps": 0.2, "missing_term": 0.2}
+_STRAYS = 0.02  # the share of outliers, beyond those expected, that may be failed tests
 _NEAR = 2.0  # times a goal, from which the full estimate is worth its cost
 
 
@@ -37,8 +38,7 @@ def goal_met(stop: StopConfig, regime: Regime, estimate: Callable[[], Estimate])
         return None
     now = estimate()
     best = now.models[now.best_model]
-    doubt = sum(each.probability for each in now.health.allowances if each.cause in _SUSPECT)
-    if doubt > _DOUBT or any(warning.code in _UNSAFE for warning in now.health.warnings):
+    if _is_in_doubt(now.health, regime):
         return None
     caveats = "".join(f", but: {each.message}" for each in now.health.warnings)
     if stop.probability and best.probability >= stop.probability:
@@ -47,6 +47,15 @@ def goal_met(stop: StopConfig, regime: Regime, estimate: Callable[[], Estimate])
     if stop.sd and all(name in found and found[name].sd <= sd for name, sd in stop.sd.items()):
         return f"the sd of {', '.join(stop.sd)} is down to its target{caveats}"
     return None
+
+
+def _is_in_doubt(health: Health, regime: Regime) -> bool:
+    strays = _STRAYS + 2 * regime.rivals.leader.model.outliers.share
+    return (
+        any(warning.code in _UNSAFE for warning in health.warnings)
+        or any(each.probability > _DOUBTS.get(each.cause, 1.0) for each in health.allowances)
+        or health.outliers > strays * regime.rows
+    )
 
 
 def _is_near(stop: StopConfig, regime: Regime) -> bool:
