@@ -7,7 +7,7 @@ those that are not far behind the best share the probability (Occam's window).
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -48,17 +48,17 @@ class Choice(NamedTuple):
 
 
 class Account:
-    """Its fit has a version for each size of its last flaw; the others have their best sizes."""
+    """`added` has a version for each size of its last flaw; the others have their best sizes."""
 
-    def __init__(self, choices: tuple[Choice, ...], fit: Fit, weights: Array) -> None:
-        self.choices, self._fit, self._weights = choices, fit, weights
+    def __init__(self, choices: tuple[Choice, ...], added: Additions, fit: Fit) -> None:
+        self.choices, self._added = choices, added
+        self._weights = normalise(fit.log_evidences)[0]
         self.log_odds = fit.log_evidences.max() + sum(each.log_penalty for each in choices)
-        self.scale = float(weights.dot(fit.scales))
+        self.scale = float(self._weights.dot(fit.scales))
 
-    @cached_property
-    def posterior(self) -> tuple[Array, Array]:
+    def posterior(self, problem: Problem) -> tuple[Array, Array]:
         """The mean and covariance of x from the origin, and then of each term's coefficient."""
-        means, covariances = self._fit.posteriors()
+        means, covariances = problem.fit(self._added).posteriors()
         mean = self._weights.dot(means)
         between = (means - mean).T * self._weights @ (means - mean)
         return mean, np.tensordot(self._weights, covariances, 1) + between
@@ -66,7 +66,7 @@ class Account:
 
 def account_of(problem: Problem, choices: Iterable[Choice]) -> Account:
     choices = tuple(choices)
-    return Account(choices, problem.fit(together(choices)), np.ones(1))
+    return Account(choices, added := together(choices), problem.fit(added))
 
 
 def together(choices: Iterable[Choice]) -> Additions:
@@ -150,12 +150,12 @@ def _refine(problem: Problem, base: Account, account: Account) -> Account:
 
 
 def _weigh(problem: Problem, base: Account, flaw: Flaw, sizes: Array) -> Account:
-    fit = problem.fit(together(base.choices).plus(flaw.additions(sizes)))
+    fit = problem.fit(added := together(base.choices).plus(flaw.additions(sizes)))
     weights, total = normalise(fit.log_evidences)
     low, high = flaw.sizes
     cell = math.log(sizes[-1] / sizes[0]) / math.log(high / low) if high > low else 1.0
     penalty = flaw.log_prior + math.log(cell / len(sizes)) + total - fit.log_evidences.max()
-    return Account((*base.choices, Choice(flaw, sizes, weights, fit.scales, penalty)), fit, weights)
+    return Account((*base.choices, Choice(flaw, sizes, weights, fit.scales, penalty)), added, fit)
 
 
 def _coarse(flaw: Flaw) -> Array:

@@ -29,6 +29,7 @@ from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky
 
 SPARE_ROWS = 5  # more than the unknowns, so that a fit cannot explain anything at all
 _MOST_TERMS = 3  # that are weighed in full, after their score tests
+_LEEWAY = np.array([0.01, 0.05, 0.12, 0.2, 0.3, 0.42, 0.55, 0.7, 0.85, 1.0, 1.15, 1.35])
 _QUIETEST = 1e-6  # of a learnt noise's variance, that a flaw may leave
 
 
@@ -47,7 +48,7 @@ class Audit:
         if bins.kept < view.columns.dimension + SPARE_ROWS or not np.isfinite(bins.gram).all():
             raise np.linalg.LinAlgError("too few readings")
         self._centring = view.columns.centring(bins.gram)
-        bins = bins.recombined(self._centring)
+        bins = (bins.with_terms_apart(len(view.point)) if view.followed else bins).recombined(self._centring)
         bins = bins._replace(
             products=bins.products / view.dispersion, gram=bins.gram / view.dispersion
         )
@@ -58,7 +59,17 @@ class Audit:
             if index < len(model.space.names) and model.space.axes[index].standard_normal:
                 centre[index] = -view.point[index]
         least = _QUIETEST if model.sigma_index is not None else 1 / view.dispersion
-        self._problem = Problem(bins, centre, self._declared(), least)
+        # A declared rate is a rough guess, and no flaw should win by making up for that. So they
+        # are weighed at the rates that fit best. Posteriors keep at least the declared ones.
+        times = np.ones(len(centre))
+        for index in model.drift.drifting if scene.timed else ():
+            trials = np.tile(times, (len(_LEEWAY), 1))
+            trials[:, index] = _LEEWAY
+            fit = Problem(bins, centre, self._declared(trials), least).fit(Additions())
+            times = trials[fit.log_evidences.argmax()]
+        self._problem = Problem(bins, centre, self._declared(times[None]), least)
+        self._times = np.maximum(times, 1.0)
+        self._cautious = Problem(bins, centre, self._declared(self._times[None]), least)
         self._slow_noise = SlowNoise(scene, 0, 4.6)
         search = Search(self._problem, self._candidates, self._kin)
         self.accounts, self.probabilities = search.accounts, search.probabilities
@@ -66,11 +77,20 @@ class Audit:
     @cached_property
     def as_written(self) -> Gaussian:
         """The posterior with no flaw, by the same approximations as those with some."""
-        means, covariances = self._problem.fit(Additions(), scale=1.0).posteriors()
+        means, covariances = self._cautious.fit(Additions(), scale=1.0).posteriors()
         return self._belief(means[0], covariances[0], 1.0)
 
     def belief(self, account: Account) -> Gaussian:
-        return self._belief(*account.posterior, self.noise_scale(account))
+        return self._belief(*self.posterior(account), self.noise_scale(account))
+
+    def posterior(self, account: Account) -> tuple[Array, Array]:
+        return account.posterior(self._cautious)
+
+    def total_rates(self, walk: Choice) -> Array:
+        """At each of its sizes, with the declared drift."""
+        index = walk.flaw.index
+        declared = self._times[index] * self.scene.declared_rate(index)
+        return np.asarray(np.hypot(walk.sizes, declared) * np.sqrt(walk.scales))
 
     def noise_scale(self, account: Account) -> float:
         """The variance of all of its noise, over that of the viewpoint."""
@@ -148,13 +168,14 @@ class Audit:
             covariance[index, index] = 1 / (1 + precision)
         return Gaussian(mean, cholesky(covariance))
 
-    def _declared(self) -> Additions:
+    def _declared(self, times: Array) -> Additions:
+        """With the rates multiplied by `times`, which is (versions, coordinates)."""
         scene, chains = self.scene, {}
         for index in scene.model.formula_coordinates:
-            steps = np.zeros(len(scene.times))
+            steps = np.zeros((len(times), len(scene.times)))
             if scene.timed and (rate := scene.declared_rate(index)):
-                steps += rate**2 * scene.walk(index)
-            steps[: self._old_bins] += scene.bins.leaps[: self._old_bins, index]
+                steps += np.outer(np.square(rate * times[:, index]), scene.walk(index))
+            steps[:, : self._old_bins] += scene.bins.leaps[: self._old_bins, index]
             if steps.any():
                 chains[index, WALK] = 1.0, steps
         return Additions(chains)

@@ -51,6 +51,7 @@ class Bins(NamedTuple):
     products: Array  # (B, L, M): of each loading with each column, summed over the bin
     gram: Array  # (M, M): of all columns, over all bins
     kept: float  # rows, less the outliers
+    errors: Array  # as `gram`, but with the forecasts' errors as the last column
 
     def recombined(self, matrix: Array) -> "Bins":
         """With the columns times a matrix that leaves the loadings alone."""
@@ -62,9 +63,26 @@ class Bins(NamedTuple):
         matrix[: len(offset), -1] = offset
         return self.recombined(matrix)
 
+    def with_terms_apart(self, dimension: int) -> "Bins":
+        """With the terms judged by the forecasts' errors alone, whatever the chains do.
+
+        Designs follow a moving belief, so a term's column holds a trace of the errors before it. In
+        a bin with a mean of its own, that would pass for evidence. Against each reading's own
+        error, which nothing earlier can foretell, it does not.
+        """
+        d, first, errors = dimension, self.products.shape[1], self.errors
+        own = errors[:d, :d] + np.diag(1e-12 * errors.diagonal()[:d] + 1e-100)
+        mimicry = np.linalg.solve(own, errors[:d, first:])
+        apart = errors[first:, first:] - errors[first:, :d] @ mimicry
+        matrix = np.eye(len(errors))
+        matrix[first:-1, first:-1], matrix[:d, first:-1], apart[-1, -1] = 0.0, mimicry[:, :-1], 0.0
+        mimicked = self.recombined(matrix)
+        mimicked.gram[first:, first:] += apart
+        return mimicked
+
     def then(self, later: "Bins") -> "Bins":
         joined = map(np.concatenate, zip(self[:5], later[:5], strict=True))
-        return Bins(*joined, self.gram + later.gram, self.kept + later.kept)  # type: ignore[call-arg]
+        return Bins(*joined, *(a + b for a, b in zip(self[5:], later[5:], strict=True)))  # type: ignore[call-arg]
 
     def merged(self, first: int) -> "Bins":
         """With one bin made of this one and the next."""
@@ -75,7 +93,7 @@ class Bins(NamedTuple):
         )
         # The joint bin's mean now lies between the two levels, so the next one leaps too.
         leaps[first + 1 : first + 2] += self.leaps[first + 1]
-        return Bins(rows, clocks, points, leaps, products, self.gram, self.kept)
+        return Bins(rows, clocks, points, leaps, products, *self[5:])
 
 
 class Linearised:
@@ -132,6 +150,7 @@ class Linearised:
             np.ascontiguousarray(np.transpose(products, (2, 0, 1))),
             scaled.dot(scaled.T),
             float(self.real.sum()),
+            self.gram(),
         )
 
     def _scaled(self, extra_variance: Array) -> Array:

@@ -65,11 +65,10 @@ def drift_rates(audit: Audit | None) -> dict[str, Summary]:
 def _rate(audit: Audit, finding: Finding) -> Summary:
     walk = audit.as_a_walk(finding.choice, finding.account)
     fine = np.linspace(0, len(walk.sizes) - 1, 200)
-    sizes, weights = (
+    rates, weights = (
         np.exp(np.interp(fine, np.arange(len(each)), np.log(each + 1e-300)))
-        for each in (walk.true_sizes, walk.weights)
+        for each in (audit.total_rates(walk), walk.weights)
     )
-    rates = np.hypot(sizes, audit.scene.declared_rate(walk.flaw.index))
     summary = summarise(rates, weights / weights.sum())
     assert summary
     return summary
@@ -110,7 +109,7 @@ def _missing(audit: Audit, finding: Finding, term: Term) -> str:
     terms = [each.flaw for each in finding.account.choices if isinstance(each.flaw, MissingTerm)]
     place, (mean, covariance) = (
         columns.dimension + terms.index(finding.choice.flaw),
-        finding.account.posterior,
+        audit.posterior(finding.account),
     )
     scale = 1 / columns.span(term.detail) if term.beside is not None else 1.0
     if term.kind == "dependence":

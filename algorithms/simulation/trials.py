@@ -19,9 +19,13 @@ from nextshot.algorithms.config import SettingConfig, StreamConfig
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Summary
 from nextshot.algorithms.models.model import Model, compile_models
+from nextshot.algorithms.simulation.flaws import Flaws
 from nextshot.algorithms.simulation.system import SimulatedSystem
 
 Strategy = Literal["adaptive", "sweep"]
+
+_FAR_OFF = 4.0  # sds
+_HARMLESS = {"at_edge", "outliers"}
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ class Score:
     found_model: bool
     errors: dict[str, float]
     covered: dict[str, bool]
+    far_off: frozenset[str] = frozenset()  # by over 4 sd
+    warnings: frozenset[str] = frozenset()  # the codes that cast doubt on the figures
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,8 @@ class Figures:
     trials: int
     median_error: float
     coverage: float
+    warned: float = 0.0
+    misled: float = 0.0  # far off, with no warning
 
 
 def run_trials(
@@ -52,20 +60,21 @@ def run_trials(
     seed: int = 0,
     model: str | None = None,
     truth: Mapping[str, float] | None = None,
+    flaws: Flaws | None = None,
 ) -> Iterator[list[Score]]:
     """The scores of one trial after another. Any stopping rule is ignored.
 
-    With neither `model` nor `truth`, the models take turns at being the true one.
+    With no `model`, `truth` or `flaws`, the models take turns at being the true one.
     """
     models = {each.name: each for each in compile_models(config)}
     strategies: list[Strategy] = ["adaptive", "sweep"] if config.settings else ["adaptive"]
     counts = checkpoints(measurements)
     for trial in range(trials):
         seeds = np.random.SeedSequence([seed, trial]).generate_state(3).tolist()
-        true_model = model if model or truth else list(models)[trial % len(models)]
+        true_model = model if model or truth or flaws else list(models)[trial % len(models)]
         scores = []
         for strategy in strategies:
-            system = SimulatedSystem(config, seeds[0], true_model, truth)
+            system = SimulatedSystem(config, seeds[0], true_model, truth, flaws)
             estimator = Estimator(config.model_copy(update={"seed": seeds[1]}))
             plan = sweep(config.settings, seeds[2])
             for count in range(1, measurements + 1):
@@ -104,6 +113,8 @@ def summarise(
             trials=len(group),
             median_error=median(each.errors[name] for each in group),
             coverage=fmean(each.covered[name] for each in group),
+            warned=fmean(bool(each.warnings) for each in group),
+            misled=fmean(name in each.far_off and not each.warnings for each in group),
         )
     return table
 
@@ -128,14 +139,25 @@ def _score(
 ) -> Score:
     estimate, truth = estimator.estimate(), true_values(model, system.truth)
     belief = estimate.models[model.name]
-    errors, covered = {}, {}
+    errors, covered, far_off = {}, {}, set[str]()
     for name, summary in (belief.parameters | belief.derived).items():
         if name in (estimator.config.target or [name]) and math.isfinite(truth[name]):
             value = _nearest_alias(truth[name], summary, name, model)
             errors[name] = abs(summary.mean - value)
             covered[name] = summary.low <= value <= summary.high
+            far_off |= {name} if errors[name] > _FAR_OFF * summary.sd else set()
+    warnings = frozenset(each.code for each in estimate.health.warnings) - _HARMLESS
     found_model = estimate.best_model == model.name
-    return Score(strategy, estimate.count, model.name, found_model, errors, covered)
+    return Score(
+        strategy,
+        estimate.count,
+        model.name,
+        found_model,
+        errors,
+        covered,
+        frozenset(far_off),
+        warnings,
+    )
 
 
 def _nearest_alias(value: float, summary: Summary, name: str, model: Model) -> float:

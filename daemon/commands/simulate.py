@@ -26,6 +26,14 @@ def main(
         list[str] | None,
         typer.Option(metavar="NAME=VALUE", help="A true value; others are drawn from the prior."),
     ] = None,
+    flaw: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KIND=VALUE",
+            help="How the experiment differs from the config: drift.NAME=RATE, flicker.NAME=RMS, "
+            "jumps.NAME=SIZE, scatter=TIMES, correlation=R, dark=FROM:UNTIL or formula=TEXT.",
+        ),
+    ] = None,
     model: Annotated[str | None, typer.Option(help="The true model, if there are several.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the truth and the noise.")] = 0,
     pause: Annotated[float, typer.Option(help="Seconds to rest after each measurement.")] = 0.0,
@@ -46,19 +54,26 @@ def main(
 
     from nextshot.adapters.instrument import Instrument
     from nextshot.algorithms.simulation import SimulatedSystem
+    from nextshot.algorithms.simulation.flaws import Flaws
     from nextshot.algorithms.simulation.trials import run_trials
     from nextshot.daemon.clients.simulated_loop import as_command, play
     from nextshot.daemon.config import load_config
     from nextshot.daemon.offline.trial_report import report_trials
 
+    try:
+        flaws = Flaws.parse(flaw) if flaw else None
+    except InputError as error:
+        raise InputError(f"--flaw: {error}") from None
     loaded = load_config(config)
     name, table = loaded.pick(stream)
     loaded.estimator(name)  # names a mistake by its full key, and finds a model's module
     if trials:
         with threadpool_limits(1):
-            report_trials(table, run_trials(table, trials, count, seed, model, given), trials)
+            report_trials(
+                table, run_trials(table, trials, count, seed, model, given, flaws), trials
+            )
         return
-    system = SimulatedSystem(table, seed, model, given)
+    system = SimulatedSystem(table, seed, model, given, flaws)
     with as_command(), Instrument(name, loaded.broker_address(), timeout=timeout) as instrument:
         held = instrument.ask(wait_if_paused=False).count
         if held and not append:

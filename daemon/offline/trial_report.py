@@ -40,7 +40,8 @@ def report_trials(config: StreamConfig, trials: Iterator[list[Score]], total: in
         console.print(_errors(by_count, prior.unit if prior else "", console.encoding))
         console.print(
             f"True 95% intervals would hold the truth in {lowest_honest_coverage(count):.0%} "
-            "or more of so many trials.\n"
+            "or more of so many trials. An estimate misleads if it is over 4 sd off with no "
+            "warning.\n"
         )
     if len(config.models) > 1:
         console.print("Trials in which the true model came first", style="bold")
@@ -55,14 +56,15 @@ def _errors(by_count: dict[int, dict[Strategy, Figures]], unit: str, encoding: s
     compared = "sweep" in next(iter(by_count.values()))
     errors = ["Median error\nadaptive", "\nsweep", "\nratio"] if compared else ["Median error"]
     coverages = ["Coverage\nadaptive", "\nsweep"] if compared else ["Coverage"]
-    table = _table([*errors, *coverages])
+    table = _table([*errors, *coverages, "Warns\nadaptive", "Misleads\nadaptive"])
     for count, by_strategy in by_count.items():
         sizes = [each.median_error for each in by_strategy.values()]
         cells = [printable(format_alike([size], size, size, unit), encoding) for size in sizes]
         if compared:
             cells.append(f"{sizes[1] / sizes[0]:,.1f}" if sizes[0] else "")
         cells += [f"{each.coverage:.0%}" for each in by_strategy.values()]
-        table.add_row(f"{count:,}", *cells)
+        adaptive = by_strategy["adaptive"]
+        table.add_row(f"{count:,}", *cells, f"{adaptive.warned:.0%}", f"{adaptive.misled:.0%}")
     return table
 
 
