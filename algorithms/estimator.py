@@ -145,10 +145,10 @@ class Estimator(Stateful):
         estimator = cls(config.model_copy(update={"seed": state["seed"]}))
         estimator.config = config
         try:
-            if version == 1:
-                from nextshot.algorithms.snapshots.version1 import upgrade
+            if version < encoding.VERSION:
+                from nextshot.algorithms.snapshots import version1, version2
 
-                state = upgrade(state, estimator._models)
+                state = (version1, version2)[version - 1].upgrade(state, estimator._models)
             estimator.load(state)
         except (KeyError, TypeError, ValueError) as error:
             raise SnapshotError(f"the snapshot does not fit this release ({error!r})") from error

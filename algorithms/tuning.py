@@ -68,14 +68,16 @@ DECISIVE = 14.0  # nats by which "it changed" must beat "it is the same"
 
 # The audit. Odds are those of a flaw against the config as written, before any data.
 
-DRIFT_ODDS = 0.6  # shared among the unknowns, of which none has more than a third
+DRIFT_ODDS = 0.3  # shared among the unknowns, of which none has more than a third
+TARGET_DRIFT_ODDS = 0.8  # shared among the targets, whose error bars must not miss one
 SLOW_NOISE_ODDS = 0.1
 MISSING_TERM_ODDS = 0.1  # shared among the terms
 FIRST_JUMP = 0.03  # the jumps expected of a stream that has had none, as its length grows by e
 QUIET_START = 100  # readings that a stream is taken to have had, for the rate of its jumps
-OCCAM_WINDOW = 0.02  # of the best account's probability, below which one has no say
+OCCAM_WINDOW = 0.2  # of the best account's probability, below which one has no say
 LIKELY = 0.9  # the probability at which a drift or a jump is followed
-SURE = 0.99  # at which a flaw is warned of
+DAMNING = 6.0  # nats of posterior odds against the config, at which its likeliest flaw is warned of
+SURE = 0.99  # the probability at which a further flaw is
 WHOLE_ROWS = 4096  # kept as they are, beside the recent ones
 EVEN_BINS = 256  # that those are pooled into, and some more for the newest
 OLD_BINS = 48  # for all older readings

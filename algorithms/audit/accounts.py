@@ -17,7 +17,7 @@ from nextshot.algorithms.audit.flaws import Flaw
 from nextshot.algorithms.audit.problem import Additions, Fit, Problem
 from nextshot.algorithms.numerics.arrays import Array, normalise
 
-_COARSE = math.log(4)  # between sizes, at first
+_COARSE = math.log(2.5)  # between sizes, at first
 _FINE = 11  # sizes, where the evidence is
 _FINEST = 1.08  # ratio between them
 _RELEVANT = 7.0  # nats below the best size
@@ -50,11 +50,12 @@ class Choice(NamedTuple):
 class Account:
     """`added` has a version for each size of its last flaw; the others have their best sizes."""
 
-    def __init__(self, choices: tuple[Choice, ...], added: Additions, fit: Fit) -> None:
-        self.choices, self._added = choices, added
-        self._weights = normalise(fit.log_evidences)[0]
-        self.log_odds = fit.log_evidences.max() + sum(each.log_penalty for each in choices)
-        self.scale = float(self._weights.dot(fit.scales))
+    def __init__(
+        self, choices: tuple[Choice, ...], added: Additions, fit: Fit, weights: Array
+    ) -> None:
+        self.choices, self._added, self._weights = choices, added, weights
+        self.log_odds = fit.log_evidences[weights.argmax()] + sum(c.log_penalty for c in choices)
+        self.scale = float(weights.dot(fit.scales))
 
     def posterior(self, problem: Problem) -> tuple[Array, Array]:
         """The mean and covariance of x from the origin, and then of each term's coefficient."""
@@ -66,7 +67,7 @@ class Account:
 
 def account_of(problem: Problem, choices: Iterable[Choice]) -> Account:
     choices = tuple(choices)
-    return Account(choices, added := together(choices), problem.fit(added))
+    return Account(choices, added := together(choices), problem.fit(added), np.ones(1))
 
 
 def together(choices: Iterable[Choice]) -> Additions:
@@ -85,7 +86,7 @@ class Search:
     ) -> None:
         self._kin = kin
         self._problem, self._met = problem, dict[frozenset[Flaw], Account]()
-        best = self._keep(account_of(problem, ()))
+        best = self.as_written = self._keep(account_of(problem, ()))
         while len(best.choices) < _MOST_FLAWS:
             taken = {each.flaw.key for each in best.choices}
             larger = self._extend(
@@ -104,10 +105,9 @@ class Search:
     def _extend(self, base: Account, flaws: list[Flaw]) -> Account:
         """The best of the account itself, and it with one more of these flaws or their variants."""
         rough = [_weigh(self._problem, base, flaw, _coarse(flaw)) for flaw in flaws]
-        gains = [a.log_odds - base.log_odds - a.choices[-1].flaw.log_prior for a in rough]
         best = base
-        for index in np.argsort(gains)[::-1][:_MOST_REFINED]:
-            if gains[index] > 0:  # the data favour it
+        for index in np.argsort([-each.log_odds for each in rough])[:_MOST_REFINED]:
+            if rough[index].log_odds > base.log_odds + math.log(tuning.OCCAM_WINDOW):
                 others = [
                     _weigh(self._problem, base, x, _coarse(x))
                     for x in self._kin(base, flaws[index])
@@ -151,11 +151,10 @@ def _refine(problem: Problem, base: Account, account: Account) -> Account:
 
 def _weigh(problem: Problem, base: Account, flaw: Flaw, sizes: Array) -> Account:
     fit = problem.fit(added := together(base.choices).plus(flaw.additions(sizes)))
-    weights, total = normalise(fit.log_evidences)
-    low, high = flaw.sizes
-    cell = math.log(sizes[-1] / sizes[0]) / math.log(high / low) if high > low else 1.0
-    penalty = flaw.log_prior + math.log(cell / len(sizes)) + total - fit.log_evidences.max()
-    return Account((*base.choices, Choice(flaw, sizes, weights, fit.scales, penalty)), added, fit)
+    weights, total = normalise(fit.log_evidences + flaw.log_masses(sizes))
+    penalty = flaw.log_prior + total - fit.log_evidences[weights.argmax()]
+    choice = Choice(flaw, sizes, weights, fit.scales, penalty)
+    return Account((*base.choices, choice), added, fit, weights)
 
 
 def _coarse(flaw: Flaw) -> Array:

@@ -48,7 +48,9 @@ class Audit:
         if bins.kept < view.columns.dimension + SPARE_ROWS or not np.isfinite(bins.gram).all():
             raise np.linalg.LinAlgError("too few readings")
         self._centring = view.columns.centring(bins.gram)
-        bins = (bins.with_terms_apart(len(view.point)) if view.followed else bins).recombined(self._centring)
+        bins = (bins.with_terms_apart(len(view.point)) if view.followed else bins).recombined(
+            self._centring
+        )
         bins = bins._replace(
             products=bins.products / view.dispersion, gram=bins.gram / view.dispersion
         )
@@ -73,6 +75,9 @@ class Audit:
         self._slow_noise = SlowNoise(scene, 0, 4.6)
         search = Search(self._problem, self._candidates, self._kin)
         self.accounts, self.probabilities = search.accounts, search.probabilities
+        odds = np.logaddexp.reduce([each.log_odds for each in self.accounts])
+        # Whether the config is surely flawed, in one way or another.
+        self.doubts = bool(odds - search.as_written.log_odds > tuning.DAMNING)
 
     @cached_property
     def as_written(self) -> Gaussian:
@@ -96,12 +101,6 @@ class Audit:
         """The variance of all of its noise, over that of the viewpoint."""
         slow = (c.sizes[c.best] for c in account.choices if isinstance(c.flaw, SlowNoise))
         return account.scale * (1 + float(next(slow, 0.0)) ** 2)
-
-    @property
-    def doubts(self) -> bool:
-        """Whether the config is surely flawed, in one way or another."""
-        flawed = [bool(each.choices) for each in self.accounts]
-        return bool(self.probabilities.dot(flawed) > tuning.SURE)
 
     @property
     def redundancy(self) -> float:

@@ -38,6 +38,7 @@ class Viewpoint(NamedTuple):
     factor: Array  # and the root of its covariance
     followed: bool  # whether the belief has been moving, so that each row has a point of its own
     dispersion: float
+    wanted: tuple[int, ...] = ()  # the targets' coordinates; only for an estimate, never a belief
 
 
 @record

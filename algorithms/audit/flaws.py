@@ -1,4 +1,4 @@
-"""The flaws that are tried against a config. Each has one free size, with a log-uniform prior."""
+"""The flaws that are tried against a config. Each has one free size, with a power law for a prior."""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,6 +20,7 @@ from nextshot.algorithms.numerics.markov import averaged_chain
 Cause = Literal["drift", "jumps", "correlated_noise", "missing_term"]
 
 _ONSETS = (48, 192, 768, 3072)  # readings ago
+_MATTERS = 12.0  # sds of the estimate, that a drift must cover during the run
 _LIKE_DRIFT = 0.03  # the prior odds of a noise so slow that it may as well be called drift
 
 
@@ -34,6 +35,7 @@ class Scene:
             revisits,
         )
         self._point, self.counts = view.point, bins.rows / len(self.model.channels)
+        self.wanted = view.wanted
         seconds, updates = bins.clocks.T
         self.timed = bool(seconds[-1] > seconds[0])  # if not, a measurement stands for a second
         self.times = seconds if self.timed else updates
@@ -72,6 +74,7 @@ class Flaw(ABC):
     index: int  # of the coordinate or the column that it is about
     cause: ClassVar[Cause]
     moves: ClassVar[bool] = False
+    taper: ClassVar[float] = 0.0  # the prior of log(size) falls as size to this power
 
     @property
     def key(self) -> tuple[Cause, int]:
@@ -90,6 +93,15 @@ class Flaw(ABC):
     @abstractmethod
     def additions(self, sizes: Array) -> Additions: ...
 
+    def log_masses(self, sizes: Array) -> Array:
+        """The prior of the sizes that are nearest to each of these."""
+        low, high = self.sizes
+        if low == high:
+            return np.zeros(1)
+        edges = np.log(np.r_[sizes[0], np.sqrt(sizes[1:] * sizes[:-1]), sizes[-1], high] / low)
+        below = -np.expm1(-self.taper * edges) if self.taper else edges
+        return np.asarray(np.log(np.diff(below[:-1]) / below[-1]))
+
     @property
     def first(self) -> "Flaw":
         """The one of its key that the others are variants of."""
@@ -105,18 +117,23 @@ class Walk(Flaw):
     """A random walk, beyond any that is declared. Its size is the rate."""
 
     onset: float = math.inf  # readings ago
-    cause, moves = "drift", True
+    cause, moves, taper = "drift", True, 1.0
 
     @property
     def log_prior(self) -> float:
-        late = self.onset / self.scene.counts.sum() / 2 if self.onset < math.inf else 1.0
-        return math.log(self.scene.drift_odds * late)
+        scene = self.scene
+        if self.onset < math.inf:
+            return math.log(scene.drift_odds * self.onset / scene.counts.sum() / 2)
+        if self.index in scene.wanted and not scene.declared_rate(self.index):
+            return math.log(tuning.TARGET_DRIFT_ODDS / len(scene.wanted))
+        return math.log(scene.drift_odds)
 
     @property
     def sizes(self) -> tuple[float, float]:
-        """From too slow to see, to too fast for the formula to be linear over one step."""
+        """From too slow to matter, to too fast for the formula to be linear over one step."""
         scene, slope = self.scene, self.scene.slope(self.index)
-        slowest = slope * scene.resolution(self.index) / math.sqrt(scene.span)
+        slowest = _MATTERS * slope * scene.resolution(self.index) / math.sqrt(scene.span)
+        slowest *= max(scene.counts.sum() / self.onset, 1.0)
         fastest = slope * scene.reaches[self.index] * math.sqrt(scene.updates / scene.span)
         slowest = max(slowest, scene.declared_rate(self.index))
         return slowest, max(fastest, 2 * slowest)
@@ -140,7 +157,7 @@ class Walk(Flaw):
 class Flicker(Flaw):
     """Drift with a 1/f spectrum: equal parts with memories far apart. Its size is their rms."""
 
-    cause, moves = "drift", True
+    cause, moves, taper = "drift", True, 1.0
     _PARTS = 4
 
     @property
@@ -154,7 +171,7 @@ class Flicker(Flaw):
     @property
     def sizes(self) -> tuple[float, float]:
         scene, slope = self.scene, self.scene.slope(self.index)
-        least = slope * scene.resolution(self.index)
+        least = _MATTERS * slope * scene.resolution(self.index)
         return least, max(2 * slope * scene.reaches[self.index], 2 * least)
 
     def additions(self, sizes: Array) -> Additions:

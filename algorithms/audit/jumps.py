@@ -35,6 +35,10 @@ class Leap(NamedTuple):
     score: float  # of all forecasts so far if it happened, its prior included
 
     @property
+    def has_a_say(self) -> bool:
+        return self.log_odds > np.log(tuning.OCCAM_WINDOW)
+
+    @property
     def probability(self) -> float:
         return float(np.exp(-np.logaddexp(0.0, -self.log_odds)))
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nextshot.algorithms import tuning
 from nextshot.algorithms.audit.audit import Audit
 from nextshot.algorithms.audit.jumps import Leap
 from nextshot.algorithms.numerics.arrays import Array, Sample, resample
@@ -31,7 +30,7 @@ def over_accounts(audit: Audit, written: Sample | None) -> Sample:
 
 
 def with_leap(sample: Sample, leap: Leap | None) -> Sample:
-    if not (leap and leap.probability > tuning.OCCAM_WINDOW):
+    if not (leap and leap.has_a_say):
         return sample
     count, rng = 2048, np.random.default_rng(0)
     points = sample.points[:, resample(sample.weights, count, 0.5)]

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nextshot.algorithms import tuning
 from nextshot.algorithms.audit.audit import Audit, Finding
 from nextshot.algorithms.audit.flaws import Flicker, Jumps, MissingTerm, SlowNoise
 from nextshot.algorithms.audit.terms import Term
@@ -30,7 +29,7 @@ def allowances(belief: Supervisor, verdict: Verdict) -> Iterator[Allowance]:
             probability=min(finding.probability, 1.0),
             message=_described(audit, finding),
         )
-    if leap and leap.probability > tuning.OCCAM_WINDOW:
+    if leap and leap.has_a_say:
         name, axis = model.space.names[leap.coordinate], model.space.axes[leap.coordinate]
         size = axis.value(leap.landing) - axis.value(leap.before[leap.coordinate])
         message = f"{name} seems to have just jumped by {_amount(model, name, size)}."

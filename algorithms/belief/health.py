@@ -121,12 +121,13 @@ def _about_changes(belief: Supervisor) -> Iterator[Caution]:
 
 def _about_flaws(verdict: Verdict, allowances: list[Allowance]) -> Iterator[Caution]:
     """If it is sure that there is one but not which, the likeliest."""
-    for order, each in enumerate(allowances):
-        sure = each.probability > tuning.SURE or (
-            not order and verdict.audit and verdict.audit.doubts
-        )
-        if sure and each.cause in _CODES:
-            yield Caution(code=_CODES[each.cause], message=each.message)
+    doubts = verdict.audit and verdict.audit.doubts
+    found = allowances[: len(verdict.audit.findings)] if verdict.audit and doubts else []
+    sure = found[:1] + [each for each in found[1:] if each.probability > tuning.SURE]
+    for each in allowances if verdict.leap and verdict.leap.log_odds > tuning.DAMNING else ():
+        if each.cause == "jumps" and each.parameter not in {x.parameter for x in sure}:
+            sure.append(each)
+    return (Caution(code=_CODES[each.cause], message=each.message) for each in sure)
 
 
 def _about_the_fit(belief: Supervisor, verdict: Verdict) -> Iterator[Caution]:

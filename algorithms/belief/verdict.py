@@ -41,7 +41,9 @@ class Verdict:
         self.dispersion = self.overall.fit if self.overall.dispersion(_LIKELY) > 1 else 1.0
 
         view = regime.viewpoint(best, posterior)._replace(dispersion=self.dispersion)
-        self.audit = regime.audit(view)
+        names, targets = leader.model.space.names, leader.model.stream.target
+        wanted = tuple(names.index(name) for name in targets if name in names)
+        self.audit = regime.audit(view._replace(wanted=wanted))
         redundancy = self.audit.redundancy if self.audit else 1.0
         view = view._replace(dispersion=self.dispersion * redundancy)
         self.leap = None if belief.blackout else regime.leap(view, regime.shift(best))

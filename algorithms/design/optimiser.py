@@ -67,7 +67,8 @@ class Optimiser:
             score = _check(leader, weight, turn, calm=alarm < tuning.SUSPICION)
         elif self._probe_is_due(regime, count) and not leader.exploring:
             probes = Probes(regime, self._aims[regime.rivals.best], leader, weight)
-            score = probes.worth if probes else worth
+            third = count // self._probe_period % 3 == 0
+            score = probes.worth if probes.are_urgent or (probes and third) else worth
         unsettled = count < PARENTS or any(each.exploring for each in contenders)
         far = unsettled or (score is not worth and len(self._knobs) > 1)  # from any parent
         size = self._candidates * (1 + far * min(len(self._knobs), 2))
@@ -114,7 +115,7 @@ class Optimiser:
     def _probe_is_due(self, regime: Regime, count: int) -> bool:
         """They come more often while a term is suspected, until that is settled."""
         period, suspicion = self._probe_period, regime.survey.suspicion if regime.survey else 0.0
-        if tuning.SUSPICION / 2 < suspicion < tuning.DECISIVE:
+        if tuning.SUSPICION < suspicion < tuning.DECISIVE:
             period = min(period, 3)
         return self._is_due(period, count + self._probe_period // 2)
 

@@ -17,10 +17,10 @@ from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, Readings
 
 _USUAL_SIZE = 3.0  # sds of noise: the effect on a reading of a term that is still untested
-_MATTERS = 0.5  # leverage
+_MATTERS, _URGENT = 0.5, 2.5  # leverage
 _MOST_LEVERAGE = 100.0
 _MOST_SUSPICION = 4.0  # nats
-_THRIFT = 0.3  # how much more a probe is worth if it also narrows the targets as well as any
+_THRIFT = 0.75  # of its cost, that a probe saves if it narrows the targets as well as any
 
 
 class Probes:
@@ -29,7 +29,7 @@ class Probes:
     def __init__(self, regime: Regime, aim: Aim, contender: Contender, weight: float) -> None:
         self._view = view = regime.viewpoint()
         self._contender, self._weight, self._aim = contender, weight, aim
-        self._leverage = np.zeros(0)
+        self._leverage = self._suspicion = np.zeros(0)
         if not (view.columns.terms and len(regime.history)):
             return
         survey = regime.survey
@@ -42,11 +42,15 @@ class Probes:
     def __bool__(self) -> bool:
         return bool((self._leverage > _MATTERS).any())
 
+    @property
+    def are_urgent(self) -> bool:
+        return bool((self._leverage * self._suspicion > _URGENT).any())
+
     def worth(self, settings: dict[str, Array], size: int) -> Array:
         gains, narrowing = self._gains(settings, size)
         weights = np.sqrt(np.minimum(self._leverage, _MOST_LEVERAGE)) * self._suspicion
         worth = weights.dot(np.log1p(gains))
-        return np.asarray(worth * (1 + _THRIFT * narrowing / (np.fmax.reduce(narrowing) + 1e-300)))
+        return np.asarray(worth / (1 - _THRIFT * narrowing / (np.fmax.reduce(narrowing) + 1e-300)))
 
     def untested(self, settings: dict[str, Array], size: int) -> Array:
         """The most that each would say of a term that matters, over all that is known of it."""

@@ -18,7 +18,7 @@ _UNSAFE = {
     "wrong_interval",
 }
 # The probability of each flaw from which more readings must settle it. Some drift is always likely.
-_DOUBTS = {"correlated_noise": 0.5, "drift": 0.5, "jumps": 0.2, "missing_term": 0.2}
+_DOUBTS = {"correlated_noise": 0.5, "drift": 0.75, "jumps": 0.2, "missing_term": 0.2}
 _STRAYS = 0.02  # the share of outliers, beyond those expected, that may be failed tests
 _NEAR = 2.0  # times a goal, from which the full estimate is worth its cost
 

@@ -31,6 +31,7 @@ from nextshot.algorithms.numerics.quadrature import summary_nodes
 from nextshot.algorithms.readings.rows import FLOOR, Readings
 from nextshot.algorithms.samplers.smc import Cloud
 from nextshot.algorithms.snapshots.state import State
+from nextshot.algorithms.snapshots.version2 import corners_of
 
 _MOST_RATES = 25
 
@@ -43,6 +44,7 @@ def upgrade(old: State, models: Sequence[Model]) -> State:
     regime, leniency = new.regime, belief["leniency"] if models[0].stream.outliers != 0 else 1.0
     regime.dispersion, _, regime.rows, _ = watch["figures"]
     regime.older, regime.outliers = Tally(*watch["older"][0]), watch["older"][1]
+    regime.ledger.box = corners_of(watch["older"][2])
     _fill(regime.history, watch, models, leniency)
 
     saved = iter(belief["rivals"]["engines"])
@@ -59,7 +61,7 @@ def upgrade(old: State, models: Sequence[Model]) -> State:
         engine.rows = regime.rows
         regime.rivals.log_priors[index] += belief["rivals"]["credit"][index]
     regime.rivals.weigh()
-    return old | {"belief": new.state()}
+    return old | {"belief": new.state(), "clock": old["clock"] | {"pace": 0.0}}
 
 
 def _rows(table: Any, model: Model, leniency: float) -> Array:
@@ -71,10 +73,10 @@ def _rows(table: Any, model: Model, leniency: float) -> Array:
 
 def _fill(history: History, watch: State, models: Sequence[Model], leniency: float) -> None:
     names = [model.name for model in models]
-    history.load(history.state() | {"box": watch["older"][2]})
     for rows, elapsed, expected, evidences, name, _ in watch["history"]:
         readings = Readings(_rows(rows, models[0], leniency))
-        history.add(readings, Forecast(*expected), elapsed, max(evidences), names.index(name), None)
+        scores = max(evidences), max(evidences)
+        history.add(readings, Forecast(*expected), elapsed, scores, names.index(name), None)
 
 
 def _figures(old: State, rows: int = 0) -> State:

@@ -32,9 +32,9 @@ def test_an_undefined_branch_that_is_not_taken_does_not_spoil_the_slope():
 
 def test_an_inner_part_has_the_slope_of_an_offset_to_it():
     a, b, c = POINT.values()
-    slopes = Derivatives(Formula("c + a*cos(b*7)*exp(-c)", "abc"), "a").by_parts(POINT)
-    np.testing.assert_allclose(slopes["b * 7"], -a * np.sin(7 * b) * np.exp(-c))
-    np.testing.assert_allclose(slopes["-c"], a * np.cos(7 * b) * np.exp(-c))
+    slopes = Derivatives(Formula("c + a*cos(b*7)*exp(-c)", "abc"), "a").by_arguments(POINT)
+    np.testing.assert_allclose(slopes["cos", "b * 7"], -a * np.sin(7 * b) * np.exp(-c))
+    np.testing.assert_allclose(slopes["exp", "-c"], a * np.cos(7 * b) * np.exp(-c))
 
 
 def test_a_python_function_has_the_same_jacobian_as_its_formula(tmp_path, monkeypatch):
