@@ -78,6 +78,7 @@ OCCAM_WINDOW = 0.2  # of the best account's probability, below which one has no 
 LIKELY = 0.9  # the probability at which a drift or a jump is followed
 DAMNING = 6.0  # nats of posterior odds against the config, at which its likeliest flaw is warned of
 SURE = 0.99  # the probability at which a further flaw is
+STAND_IN = 0.5  # the sd of a correction for a missing term, over its size: 2 sd from none at all
 WHOLE_ROWS = 4096  # kept as they are, beside the recent ones
 EVEN_BINS = 256  # that those are pooled into, and some more for the newest
 OLD_BINS = 48  # for all older readings

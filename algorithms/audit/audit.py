@@ -86,7 +86,12 @@ class Audit:
         return self._belief(means[0], covariances[0], 1.0)
 
     def belief(self, account: Account) -> Gaussian:
-        return self._belief(*self.posterior(account), self.noise_scale(account))
+        """A term is only the likeliest stand-in for what the formula lacks, which may be in no
+        list. So the correction that it makes counts as a systematic error too."""
+        (mean, covariance), d = self.posterior(account), len(self.view.point)
+        correction = covariance[:, d:] @ np.linalg.solve(covariance[d:, d:], mean[d:])
+        covariance += np.outer(correction, correction) * tuning.STAND_IN**2
+        return self._belief(mean, covariance, self.noise_scale(account))
 
     def posterior(self, account: Account) -> tuple[Array, Array]:
         return account.posterior(self._cautious)
