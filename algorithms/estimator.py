@@ -56,6 +56,7 @@ class Estimator(Stateful):
         self._belief = Supervisor(self._models, self.seed)
         self._clock = Clock(self.config.interval)
         self._verdicts: dict[bool, Verdict] = {}  # until the next measurement
+        self._interim: Verdict | None = None
         self._planner.reset()
 
     @_quietly
@@ -99,7 +100,10 @@ class Estimator(Stateful):
         return self._estimate(quick=False)
 
     def interim_estimate(self) -> Estimate:
-        """As `estimate`, at a small and steady cost. Where that shows, it warns `unsolved`."""
+        """As `estimate`, at a small and steady cost. Where that shows, it warns `unsolved`.
+
+        Its allowances may be those of an earlier call, from up to a tenth of the readings ago.
+        """
         return self._estimate(quick=True)
 
     @_quietly
@@ -163,7 +167,8 @@ class Estimator(Stateful):
 
     def _verdict(self, quick: bool) -> Verdict:
         if quick not in self._verdicts:
-            self._verdicts[quick] = Verdict(self._belief, quick)
+            self._verdicts[quick] = Verdict(self._belief, quick, self._interim)
+            self._interim = self._verdicts[quick] if quick else self._interim
         return self._verdicts[quick]
 
     @_quietly

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, Strict, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    Strict,
+    model_serializer,
+    model_validator,
+)
 
 MAX_TRACE_LENGTH = 100_000
 SINGLE_CHANNEL = "value"
@@ -60,7 +68,15 @@ class Design(BaseModel):
     paused: bool | None = None
 
 
-class Figures(BaseModel):
+class _Sparse(BaseModel):
+    """A field that is None is left out of every dump."""
+
+    @model_serializer(mode="wrap")
+    def _without_none(self, dump: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        return {name: value for name, value in dump(self).items() if value is not None}
+
+
+class Figures(_Sparse):
     """One quantity's posterior; `low` to `high` is the central 95% credible interval."""
 
     mean: float
@@ -89,12 +105,12 @@ class ModelEstimate(BaseModel):
 WarningCode = Literal[
     "ambiguous",
     "at_edge",
+    "changed",
     "lock_lost",
     "moving",
     "no_signal",
     "outliers",
     "poor_fit",
-    "restarted",
     "uninformed",
     "unsolved",
     "wrong_interval",
@@ -102,7 +118,7 @@ WarningCode = Literal[
 Cause = Literal["correlated_noise", "drift", "excess_noise", "jumps", "missing_term", "no_signal"]
 
 
-class Allowance(BaseModel):
+class Allowance(_Sparse):
     """A way in which the experiment may differ from the config, and which the figures allow for."""
 
     cause: Cause

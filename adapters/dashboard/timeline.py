@@ -9,7 +9,7 @@ import numpy as np
 from nextshot.adapters.dashboard.axes import choose_axis
 from nextshot.adapters.plots.history import Thinned
 from nextshot.adapters.terminal.quantities import format_alike, format_quantity
-from nextshot.adapters.terminal.report import quantities
+from nextshot.adapters.terminal.report import allowed_for, as_written, quantities
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import Estimate, Summary
 from nextshot.algorithms.numerics.arrays import Array
@@ -61,7 +61,7 @@ class Timeline:
             self._points.keep(self._latest)
 
     def describe(self, estimate: Estimate) -> dict[str, Any]:
-        """The `history` and `quantities` of a stream's JSON, given its latest estimate."""
+        """The parts of a stream's JSON that come from its estimates, given the latest."""
         points = self._points.items
         if self._latest and self._latest is not points[-1]:
             points = [*points, self._latest]
@@ -78,6 +78,7 @@ class Timeline:
                 entry: dict[str, Any] = {"model": model, "name": name, "unit": unit}
                 entry["text"] = spell(summary, unit)
                 entry["interval"] = format_alike([summary.low, summary.high], *like)
+                entry["as_written"] = as_written(summary, unit)
                 if model == estimate.best_model:
                     first = 3 * self._keys[model, name]
                     entry |= _band(counts, table[:, first : first + 3].T, unit)
@@ -90,7 +91,7 @@ class Timeline:
                 for index, model in enumerate(self._config.models)
             },
         }
-        return {"history": history, "quantities": listed}
+        return {"history": history, "quantities": listed, "allowed_for": allowed_for(estimate)}
 
     def _restart(self) -> None:
         self._points = Thinned(_MAX_POINTS)

@@ -15,7 +15,7 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from nextshot.algorithms.messages import Estimate, WarningCode
+from nextshot.algorithms.messages import Cause, Estimate, WarningCode
 
 OUTCOMES = ("accepted", "repeat", "conflict", "rejected", "retained", "shed")
 
@@ -39,10 +39,14 @@ _GAUGES = {
     "fit": "Recent squared residuals over their expectation: 1 is good.",
     "effective_share": "Effective or accepted share of the last draws.",
     "warning": "1 while the estimate carries this warning.",
+    "allowance": "Probability of a flaw in the config that the figures allow for.",
     "model_probability": "Posterior probability of a model.",
     "model_log_evidence": "Natural log of a model's marginal likelihood.",
     "parameter_mean": "Posterior mean of a parameter or derived quantity.",
     "parameter_sd": "Posterior standard deviation of a parameter or derived quantity.",
+    "parameter_as_written_mean": "As parameter_mean, if the config is right.",
+    "parameter_as_written_sd": "As parameter_sd, if the config is right.",
+    "parameter_drift": "The rate at which a parameter drifts, if that is learnt or found.",
 }
 
 Sample = tuple[str, dict[str, str], float]  # a key of _GAUGES, labels, value
@@ -116,10 +120,18 @@ def estimate_samples(stream: str, estimate: Estimate) -> Iterator[Sample]:
     raised = {warning.code for warning in health.warnings}
     for code in get_args(WarningCode):
         yield "warning", {**labels, "code": code}, code in raised
+    for cause in get_args(Cause):
+        chances = [each.probability for each in health.allowances if each.cause == cause]
+        yield "allowance", {**labels, "cause": cause}, max(chances, default=0.0)
     for model_name, model in estimate.models.items():
         of_model = {**labels, "model": model_name}
         yield "model_probability", of_model, model.probability
         yield "model_log_evidence", of_model, model.log_evidence
         for name, summary in (model.derived | model.parameters).items():
-            yield "parameter_mean", {**of_model, "parameter": name}, summary.mean
-            yield "parameter_sd", {**of_model, "parameter": name}, summary.sd
+            of_parameter, plain = {**of_model, "parameter": name}, summary.as_written or summary
+            yield "parameter_mean", of_parameter, summary.mean
+            yield "parameter_sd", of_parameter, summary.sd
+            yield "parameter_as_written_mean", of_parameter, plain.mean
+            yield "parameter_as_written_sd", of_parameter, plain.sd
+        for name, summary in model.drift.items():
+            yield "parameter_drift", {**of_model, "parameter": name}, summary.mean

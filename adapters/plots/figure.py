@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from nextshot.adapters.plots.history import History, fit
 from nextshot.adapters.terminal.quantities import Scale, format_quantity
-from nextshot.adapters.terminal.report import headline, printable, quantities
+from nextshot.adapters.terminal.report import allowed_for, headline, printable, quantities
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.errors import InputError
-from nextshot.algorithms.messages import SINGLE_CHANNEL, Estimate
+from nextshot.algorithms.messages import SINGLE_CHANNEL, Estimate, Summary
 
 Array = NDArray[np.float64]
 _FORMATS = ("png", "pdf", "svg")
@@ -30,7 +30,7 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.formatter.use_mathtext": False,
 }
-_DATA, _FIT = "0.25", "tab:blue"
+_DATA, _FIT, _AS_WRITTEN = "0.25", "tab:blue", "tab:orange"
 _COLUMNS = 3
 _CURVE_POINTS = 2000
 
@@ -55,17 +55,22 @@ def draw(history: History, estimator: Estimator) -> Figure:
     figure = Figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
     title = [headline(final)]
     title += [textwrap.fill(f"Warning: {each.message}", 130) for each in final.health.warnings]
+    title += [textwrap.fill(each, 130) for each in allowed_for(final)]
     figure.suptitle(printable("\n".join(title)))
     *fits, below = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     for part, channel in zip(fits, history.readings, strict=True):
         _draw_fit(part, history, estimator, channel, final.best_model)
     estimates = [each for each in history.estimates.items if each.count < final.count] + [final]
     axes = [below.add_subplot(rows, min(panels, _COLUMNS), i + 1) for i in range(panels)]
-    series = [list(quantities(each, estimator.config, final.best_model)) for each in estimates]
+    series = [
+        {name: summary for name, summary, _ in quantities(each, estimator.config, final.best_model)}
+        for each in estimates
+    ]
     counts = np.array([each.count for each in estimates], dtype=np.float64)
     for index, (name, summary, unit) in enumerate(shown):
-        bands = np.array([[(s := each[index][1]).mean, s.low, s.high] for each in series]).T
-        _draw_convergence(axes[index], counts, bands, unit)
+        # A drift rate is there only from when it was found.
+        known = np.array([name in each for each in series])
+        _draw_convergence(axes[index], counts[known], [x[name] for x in series if name in x], unit)
         axes[index].set_title(
             printable(f"{name} = {format_quantity(summary.mean, summary.sd, unit)}")
         )
@@ -142,19 +147,27 @@ def _draw_residuals(axes: Axes, x: Array, residuals: Array, size: float) -> None
     axes.set_ylabel("residual / σ")
 
 
-def _draw_convergence(axes: Axes, counts: Array, bands: Array, unit: str) -> None:
+def _draw_convergence(axes: Axes, counts: Array, summaries: list[Summary], unit: str) -> None:
+    bands, plain = (
+        np.array([[each.mean, each.low, each.high] for each in figures]).T
+        for figures in (summaries, [each.as_written or each for each in summaries])
+    )
     # The prior is often a thousand times wider than the answer: frame the later estimates.
     width = bands[2] - bands[1]
     framed = (width <= 8 * width[-1]) & (counts >= counts[-1] / 20)
     framed[-1] = True
     # Ticks on 10 MHz ± 80 µHz would differ only in their twelfth digit.
     is_fine = np.ptp(bands[:, framed]) < 1e-4 * abs(bands[0, -1])
-    bands = bands - bands[0, -1] if is_fine else bands
+    bands, plain = (each - bands[0, -1] * is_fine for each in (bands, plain))
     factor, unit = _axis_unit(bands[:, framed], unit)
     unit = f"{unit} from the last".strip() if is_fine else unit
     mean, low, high = bands / factor
     axes.fill_between(counts, low, high, color=_FIT, alpha=0.25, linewidth=0)
     axes.plot(counts, mean, color=_FIT, linewidth=1, marker="o" if len(counts) < 10 else "")
+    if summaries[-1].as_written:
+        axes.plot(counts, plain[1:].T / factor, color=_AS_WRITTEN, linewidth=0.8, linestyle="--")
+        axes.legend(axes.lines[-1:], ["as written"], frameon=False, fontsize=8)
+        low, high = np.minimum(low, plain[1] / factor), np.maximum(high, plain[2] / factor)
     bottom, top = low[framed].min(), high[framed].max()
     if 0 < (span := top - bottom) < math.inf:
         axes.set_ylim(bottom - span / 4, top + span / 4)

@@ -6,7 +6,7 @@ from typing import BinaryIO
 from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.sheet import csv_line, text_cell
 from nextshot.algorithms import Estimator
-from nextshot.algorithms.messages import Estimate
+from nextshot.algorithms.messages import Estimate, Figures
 
 
 class TraceWriter:
@@ -50,4 +50,5 @@ def _cells(estimate: Estimate, time: float | None) -> Iterator[tuple[str, str]]:
         yield f"{name}.log_evidence", repr(model.log_evidence)
         drift = {f"{parameter}.drift": summary for parameter, summary in model.drift.items()}
         for quantity, summary in (model.parameters | model.derived | drift).items():
-            yield from ((f"{name}.{quantity}.{part}", repr(value)) for part, value in summary)
+            for part in Figures.model_fields:
+                yield f"{name}.{quantity}.{part}", repr(getattr(summary, part))

@@ -34,6 +34,8 @@ def print_estimate(
     if len(ranked) > 1:
         console.print()
         console.print(_models(estimate, ranked))
+    for note in allowed_for(estimate):
+        console.print(_text(f"\n{note}"))
     for caution in estimate.health.warnings:
         console.print(_text(f"\nWarning: {caution.message}", "yellow"))
 
@@ -44,6 +46,23 @@ def headline(estimate: Estimate) -> str:
     notes += [_counted(health.restarts, "restart")] if health.restarts else []
     text = f"Model {estimate.best_model}, after {_counted(estimate.count, 'measurement')}"
     return f"{text} ({', '.join(notes)})" if notes else text
+
+
+def allowed_for(estimate: Estimate) -> list[str]:
+    """Why the figures are not those of the config as written, where no warning says so."""
+    warned = [caution.message for caution in estimate.health.warnings]
+    return [
+        f"Allowed for{f' ({each.probability:.0%} likely)' * (each.probability < 0.995)}: "
+        + each.message
+        for each in estimate.health.allowances
+        if not any(each.message.rstrip(".") in message for message in warned)
+    ]
+
+
+def as_written(summary: Summary, unit: str) -> str:
+    """Empty unless it differs."""
+    plain = summary.as_written
+    return format_quantity(plain.mean, plain.sd, unit) if plain else ""
 
 
 def _counted(count: int, noun: str) -> str:
@@ -76,10 +95,14 @@ def printable(text: str, encoding: str = "utf-8") -> str:
 def _parameters(
     estimate: Estimate, config: StreamConfig, model: str, truth: Mapping[str, float] | None
 ) -> Table:
-    table = _table("Parameter", "Estimate", "95% interval", *(["Truth"] if truth else []))
-    for name, summary, unit in quantities(estimate, config, model):
+    found = list(quantities(estimate, config, model))
+    differs = any(summary.as_written for _, summary, _ in found)
+    more = ["As written"] * differs + ["Truth"] * bool(truth)
+    table = _table("Parameter", "Estimate", "95% interval", *more)
+    for name, summary, unit in found:
         like = (summary.mean, summary.sd, unit)
         cells = [name, format_quantity(*like), format_alike([summary.low, summary.high], *like)]
+        cells += [as_written(summary, unit)] * differs
         if truth and name in truth:
             cells.append(format_alike([truth[name]], *like))
         table.add_row(*map(_text, cells))

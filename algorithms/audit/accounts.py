@@ -55,11 +55,13 @@ class Account:
     ) -> None:
         self.choices, self._added, self._weights = choices, added, weights
         self.log_odds = fit.log_evidences[weights.argmax()] + sum(c.log_penalty for c in choices)
+        self._posteriors: tuple[Array, Array] | None = None
         self.scale = float(weights.dot(fit.scales))
 
     def posterior(self, problem: Problem) -> tuple[Array, Array]:
         """The mean and covariance of x from the origin, and then of each term's coefficient."""
-        means, covariances = problem.fit(self._added).posteriors()
+        self._posteriors = self._posteriors or problem.fit(self._added).posteriors()
+        means, covariances = self._posteriors
         mean = self._weights.dot(means)
         between = (means - mean).T * self._weights @ (means - mean)
         return mean, np.tensordot(self._weights, covariances, 1) + between
@@ -165,4 +167,4 @@ def _coarse(flaw: Flaw) -> Array:
 def _may_matter(rough: Account, best: Account) -> bool:
     """A coarse grid can miss a sharp peak in the size by many nats, but not a broad one."""
     sharp = rough.choices[-1].weights.max() > 0.9
-    return sharp or rough.log_odds > best.log_odds + math.log(tuning.OCCAM_WINDOW) - 2
+    return bool(sharp or rough.log_odds > best.log_odds + math.log(tuning.OCCAM_WINDOW) - 2)

@@ -72,7 +72,7 @@ class Audit:
         self._problem = Problem(bins, centre, self._declared(times[None]), least)
         self._times = np.maximum(times, 1.0)
         self._cautious = Problem(bins, centre, self._declared(self._times[None]), least)
-        self._slow_noise = SlowNoise(scene, 0, 4.6)
+        self._walks: dict[tuple[Flaw, Account], Choice] = {}
         search = Search(self._problem, self._candidates, self._kin)
         self.accounts, self.probabilities = search.accounts, search.probabilities
         odds = np.logaddexp.reduce([each.log_odds for each in self.accounts])
@@ -155,9 +155,11 @@ class Audit:
 
     def as_a_walk(self, choice: Choice, account: Account) -> Choice:
         """The random walk that best stands for a drift of any kind, with a fine grid of rates."""
-        rest = account_of(self._problem, (each for each in account.choices if each is not choice))
-        flaw = choice.flaw if isinstance(choice.flaw, Walk) else choice.flaw.first
-        return size_of(self._problem, rest, flaw)
+        if (key := (choice.flaw, account)) not in self._walks:
+            rest = account_of(self._problem, (x for x in account.choices if x is not choice))
+            flaw = choice.flaw if isinstance(choice.flaw, Walk) else choice.flaw.first
+            self._walks[key] = size_of(self._problem, rest, flaw)
+        return self._walks[key]
 
     def _belief(self, mean: Array, covariance: Array, noise_scale: float) -> Gaussian:
         model, d = self.view.columns.model, self.view.columns.dimension
@@ -186,7 +188,7 @@ class Audit:
 
     def _candidates(self, account: Account) -> list[Flaw]:
         scene, columns = self.scene, self.view.columns
-        flaws: list[Flaw] = [self._slow_noise, *(Walk(scene, index) for index in scene.movable)]
+        flaws: list[Flaw] = [SlowNoise(scene, 0), *(Walk(scene, index) for index in scene.movable)]
         for index in np.unique(self._leaps[:, 1]).tolist():
             flaws += self._jumps(account, int(index))
         if columns.terms:

@@ -14,18 +14,19 @@ from numpy.typing import NDArray
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.audit.terms import Columns
-from nextshot.algorithms.checks.history import ELAPSED, History
+from nextshot.algorithms.checks.history import History
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.outliers import relaxed
 from nextshot.algorithms.numerics.arrays import Array
-from nextshot.algorithms.numerics.periodic import PERIOD, wrap
-from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.numerics.periodic import PERIOD
+from nextshot.algorithms.readings.rows import FLOOR, Readings
 from nextshot.algorithms.snapshots.state import record
 
 Indices = NDArray[np.intp]
 
 _RECENT = 32  # rows, whose median residual says whether a large one is an outlier or the rule
-_SATURATED = 0.2
+_PER_BIN = ("rows", "clocks", "points", "leaps", "products")
+_SATURATED = 0.2  # of the variance that its slopes give a forecast
 _OCTAVE = 24  # bins for each doubling of age
 
 
@@ -33,7 +34,7 @@ class Viewpoint(NamedTuple):
     """Where, and with what noise, readings are linearised."""
 
     columns: Columns
-    index: int  # of the model
+    model: int  # its place among the stream's
     point: Array  # the belief's mean, now
     factor: Array  # and the root of its covariance
     followed: bool  # whether the belief has been moving, so that each row has a point of its own
@@ -82,8 +83,10 @@ class Bins(NamedTuple):
         return mimicked
 
     def then(self, later: "Bins") -> "Bins":
-        joined = map(np.concatenate, zip(self[:5], later[:5], strict=True))
-        return Bins(*joined, *(a + b for a, b in zip(self[5:], later[5:], strict=True)))  # type: ignore[call-arg]
+        return Bins._make(
+            np.concatenate([mine, theirs]) if field in _PER_BIN else np.add(mine, theirs)
+            for field, mine, theirs in zip(self._fields, self, later, strict=True)
+        )
 
     def merged(self, first: int) -> "Bins":
         """With one bin made of this one and the next."""
@@ -101,7 +104,8 @@ class Linearised:
     def __init__(self, view: Viewpoint, history: History) -> None:
         model, readings = view.columns.model, Readings(history.rows, flat=True)
         self._view, self._history, likelihood = view, history, model.likelihood
-        self.points, known, forecast = view.point[:, None], np.ones(len(history), bool), False
+        self.points, known = view.point[:, None], np.ones(len(history), bool)
+        forecast = ~known
         if view.followed:
             self.points, known, forecast = self._path()
         mean, self._columns = view.columns.at(self.points, readings)
@@ -112,9 +116,7 @@ class Linearised:
         drifts = model.sigma_index in model.drift.drifting
         sigma = model.sigma(model.space.values(self.points if drifts else view.point), readings)
         expected = Forecast(mean, self._spread, sigma)
-        usual = np.median(np.nan_to_num(expected.surprise(readings, likelihood)[-_RECENT:]))
-        floor = Readings(relaxed(history.rows, max(view.dispersion, usual)), flat=True).floor
-        self.real = known & (expected.log_density(readings, likelihood) > floor)
+        self.real = known & self._is_real(expected, readings)
         self._columns[-1] = np.where(self.real, readings.value - likelihood.possible(mean), 0.0)
         variance = np.where(self.real, likelihood.variance(mean, sigma, readings.weight), 0.0)
         self._variance = model.likelihood.tempered(variance, readings.weight)
@@ -125,12 +127,11 @@ class Linearised:
         return np.asarray(scaled.dot(scaled.T))
 
     def binned(self, edges: Indices, origin: Array, clock: Array, leaps: Array) -> Bins:
-        """`clock` is the time before these rows, and `leaps` has a row, coordinate and size each."""
+        """`clock` is the time before these rows, and `leaps` is as the ledger has it."""
         history, layout = self._history, self._view.columns
         dimension, loadings = layout.dimension, layout.loadings
         rows = np.diff(edges, append=len(history))
-        elapsed = history.notes[:, ELAPSED]
-        ticks = np.column_stack([np.nan_to_num(elapsed), ~np.isnan(elapsed)]).cumsum(axis=0)
+        ticks = history.ticks()
         updates = ticks[edges + rows - 1, 1] - ticks[edges, 1] + 1
         # A bin cannot show motion within it. That is left to the forecasts, and their errors to be
         # its noise.
@@ -163,6 +164,16 @@ class Linearised:
         scaled[dimension:loadings] = columns[dimension:loadings] * np.sqrt(share)
         return np.asarray(scaled)
 
+    def _is_real(self, expected: Forecast, readings: Readings) -> NDArray[np.bool_]:
+        """Where large errors have become the rule, they are no outliers, if the priors allow."""
+        view, rows, model = self._view, self._history.rows, self._view.columns.model
+        fits = expected.log_density(readings, model.likelihood)
+        real = fits > relaxed(rows, view.dispersion)[:, FLOOR]
+        usual = np.median(np.nan_to_num(expected.surprise(readings, model.likelihood)[-_RECENT:]))
+        if usual > view.dispersion and not real.all():
+            real |= (fits > relaxed(rows, usual)[:, FLOOR]) & model.could_explain(readings)
+        return np.asarray(real)
+
     def _is_saturated(self) -> NDArray[np.bool_]:
         """Where the belief spanned whole fringes, a forecast is far surer than its slopes say."""
         view = self._view
@@ -174,7 +185,7 @@ class Linearised:
     def _path(self) -> tuple[Array, NDArray[np.bool_], NDArray[np.bool_]]:
         """Each row's point, whether it has one, and whether its forecast was made from it."""
         view, history = self._view, self._history
-        points, known = history.path(view.index, view.point)
+        points, known = history.path(view.model, view.point)
         # A trace can be far sharper than its forecast, so it takes the point that came of it.
         lengths = np.diff(starts := history.starts, append=len(history))
         trace = np.repeat(lengths > len(view.columns.model.channels), lengths)
@@ -191,12 +202,6 @@ def edges_by_age(history: History, channels: int) -> Indices:
     edges = np.r_[0, len(history) - ages[ages < len(history)][::-1]]
     earlier = starts[np.searchsorted(starts, edges, "right") - 1]
     return np.unique(np.where(edges - earlier < np.diff(edges, prepend=0), earlier, edges))
-
-
-def nearest_turn(offset: Array, periodic: list[int]) -> Array:
-    offset = offset.copy()
-    offset[periodic] = wrap(offset[periodic])
-    return offset
 
 
 @cache

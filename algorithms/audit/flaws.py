@@ -1,4 +1,4 @@
-"""The flaws that are tried against a config. Each has one free size, with a power law for a prior."""
+"""The flaws that are tried against a config. Each has one free size, with a power-law prior."""
 
 import math
 from abc import ABC, abstractmethod
@@ -55,7 +55,7 @@ class Scene:
 
     def resolution(self, index: int) -> float:
         """The sd in z that all readings would leave, if nothing else were unknown."""
-        return float(self.bins.gram[index, index] + 1) ** -0.5
+        return 1 / math.sqrt(self.bins.gram[index, index] + 1)
 
     @property
     def drift_odds(self) -> float:
@@ -209,7 +209,7 @@ class Jumps(Flaw):
 class SlowNoise(Flaw):
     """Noise that lasts for `memory` readings, on each channel. Its size is against the rest."""
 
-    memory: float
+    memory: float = 4.6
     cause = "correlated_noise"
     _MEMORIES = (1.0, 2.2, 4.6, 10.0, 25.0, 70.0, 200.0)
 

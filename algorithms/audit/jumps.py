@@ -1,7 +1,7 @@
 """Has one unknown lately jumped? The exact likelihood, for every size and time of a jump.
 
-Each is weighed against the forecasts that were made. The chance of a jump is learnt from those found
-so far, and so is the usual size.
+Each is weighed against the forecasts that were made. The chance of a jump is learnt from those
+found so far, and so is the usual size.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ class Leap(NamedTuple):
 
     @property
     def has_a_say(self) -> bool:
-        return self.log_odds > np.log(tuning.OCCAM_WINDOW)
+        return bool(self.log_odds > np.log(tuning.OCCAM_WINDOW))
 
     @property
     def probability(self) -> float:
@@ -50,7 +50,7 @@ def scan(
     model, starts = view.columns.model, history.starts
     first = int(starts[-_UPDATES:][starts[-_UPDATES:] >= len(history) - tuning.RECENT_ROWS][0])
     recent = history.part(first)
-    path, known = recent.path(view.index, view.point)
+    path, known = recent.path(view.model, view.point)
     starts, points = recent.starts, path[:, :-1]
     if not known[:-1].any():
         return None

@@ -8,11 +8,12 @@ time scale, from one reading to the whole run.
 import numpy as np
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.audit.bins import Bins, Linearised, Viewpoint, edges_by_age, nearest_turn
-from nextshot.algorithms.checks.history import ELAPSED, History
+from nextshot.algorithms.audit.bins import Bins, Linearised, Viewpoint, edges_by_age
+from nextshot.algorithms.checks.history import History
 from nextshot.algorithms.checks.revisits import revisited
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.numerics.periodic import wrapped
 from nextshot.algorithms.readings.rows import SETTINGS
 from nextshot.algorithms.snapshots.state import Stateful
 
@@ -26,6 +27,7 @@ class Ledger(Stateful):
 
     def __init__(self, model: Model, empty: History) -> None:
         self._stream, self.whole = model.stream, empty
+        self.capacity = min(max(model.stream.window, tuning.RECENT_ROWS), tuning.WHOLE_ROWS)
         self.box = np.empty((0, len(model.setting_names)))  # two corners round earlier settings
         self.leaps = np.empty((0, 3))  # the row, coordinate and size of each jump
         self._archive: Bins | None = None
@@ -52,40 +54,45 @@ class Ledger(Stateful):
         edges = np.union1d(edges_by_age(rows, len(model.channels)), leaps[:, 0].astype(np.intp))
         linear = Linearised(view, rows)
         bins = linear.binned(edges, view.point, self._clock, leaps)
-        if not (self._archive and self._model == view.index):
+        if not (self._archive and self._model == view.model):
             return bins, 0
-        first = linear.points[:, 0]
-        offset = nearest_turn(self._origin - first, model.space.periodic) + first - view.point
-        # As a sweep goes on, its estimate may move beyond the reach of the old slopes.
-        old = self._archive.seen_from(offset) if self.revisits(history) else self._archive
+        old = self._before(self._archive, view, linear, self.revisits(history))
         return old.then(bins), len(old.rows)
 
     def take(self, leaving: History, view: Viewpoint, sound: bool) -> None:
         """Unless the viewpoint is `sound`, what would be pooled is forgotten."""
         self.whole = whole = self.whole.then(leaving)
-        while len(whole) > tuning.WHOLE_ROWS:
-            oldest = whole.take_first(whole.start_of(tuning.WHOLE_ROWS // _POOLED))
+        while len(whole) > self.capacity:
+            starts = np.append(whole.starts, len(whole))
+            oldest = whole.take_first(int(starts[starts >= self.capacity // _POOLED][0]))
             if sound:
                 self._pool(oldest, view, whole)
-            self._clock = self._clock + [np.nansum(oldest.notes[:, ELAPSED]), len(oldest.starts)]
+            self._clock = self._clock + oldest.ticks()[-1]
             self.box = corners(self.box, oldest)
             self.leaps = self.leaps[self.leaps[:, 0] >= len(oldest)] - [len(oldest), 0, 0]
 
     def _pool(self, oldest: History, view: Viewpoint, later: History) -> None:
         if view.followed:
-            view = view._replace(point=later.path(view.index, view.point)[0][:, 0])
+            view = view._replace(point=later.path(view.model, view.point)[0][:, 0])
         leaps, linear = self.leaps[self.leaps[:, 0] < len(oldest)], Linearised(view, oldest)
         edges = np.union1d(np.arange(0, len(oldest), 64), leaps[:, 0].astype(np.intp))
         bins = linear.binned(edges, view.point, self._clock, leaps)
-        if self._archive and self._model == view.index:
-            first, periodic = linear.points[:, 0], view.columns.model.space.periodic
-            offset = nearest_turn(self._origin - first, periodic) + first - view.point
+        if self._archive and self._model == view.model:
             revisits = revisited(self._stream.settings, self.box, oldest.rows[:, SETTINGS:])
-            bins = (self._archive.seen_from(offset) if revisits else self._archive).then(bins)
+            bins = self._before(self._archive, view, linear, revisits).then(bins)
         while len(bins.rows) > tuning.OLD_BINS:
-            ages = bins.rows[::-1].cumsum()[::-1] + tuning.WHOLE_ROWS
+            ages = bins.rows[::-1].cumsum()[::-1] + self.capacity
             bins = bins.merged(int(((bins.rows[1:] + bins.rows[:-1]) / ages[:-1]).argmin()))
-        self._archive, self._origin, self._model = bins, view.point, view.index
+        self._archive, self._origin, self._model = bins, view.point, view.model
+
+    def _before(self, archive: Bins, view: Viewpoint, later: Linearised, revisits: bool) -> Bins:
+        """The old bins, about the same origin as later rows."""
+        if not revisits:  # as a sweep goes on, its estimate may leave the reach of the old slopes
+            return archive
+        origin = wrapped(
+            self._origin[:, None], later.points[:, 0], view.columns.model.space.periodic
+        )
+        return archive.seen_from(origin[:, 0] - view.point)
 
 
 def corners(box: Array, history: History) -> Array:

@@ -33,4 +33,4 @@ class Scores(NamedTuple):
         gains = 1 + information * variances
         each = 0.5 * (scores**2 * variances / gains - np.log(gains))
         factors = np.logaddexp.reduce(each, axis=0) - np.log(len(_GRID))
-        return cls(covariance, mimicry, information, factors, units)
+        return cls(np.asarray(covariance), mimicry, information, factors, units)

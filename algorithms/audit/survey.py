@@ -22,7 +22,7 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(cls, view: Viewpoint, history: History, until: int) -> "Survey":
-        survey = cls(view.index, until, len(history), Linearised(view, history).gram())
+        survey = cls(view.model, until, len(history), Linearised(view, history).gram())
         if not np.isfinite(survey.gram).all():
             return survey._replace(gram=np.zeros(survey.gram.shape))
         factors = survey.scores(view.columns, view.dispersion)[0].log_factors

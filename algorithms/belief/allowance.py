@@ -1,4 +1,4 @@
-"""A posterior that allows for the flaws that the audit has weighed: the average over its accounts."""
+"""A posterior that allows for the config's flaws: the average over the audit's accounts."""
 
 import numpy as np
 

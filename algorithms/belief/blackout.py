@@ -110,7 +110,7 @@ def onset(regime: Regime, suspect: int, needed: float) -> int | None:
         return 0 if never_seen and regime.ledger.revisits(history) else None
     # A shift of the background is no loss of signal, and a sweep may simply have left its line.
     view, readings = regime.viewpoint(), Readings(rows, flat=True)
-    before = model.space.values(history.path(view.index, view.point)[0][:, start])
+    before = model.space.values(history.path(view.model, view.point)[0][:, start])
     contrast = flat.lack_of_contrast(rows, model.predict(before, readings, (len(rows),)))
     if not (contrast > tuning.ALARM * regime.dispersion and regime.ledger.revisits(history, start)):
         return None

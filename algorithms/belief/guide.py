@@ -32,7 +32,7 @@ class Guide(NamedTuple):
             if choice.flaw.cause == "drift":
                 walk = audit.as_a_walk(choice, motion)
                 rates[choice.flaw.index] = walk.weights.dot(walk.true_sizes)
-        return cls(audit.view.index, audit.belief(motion), rates, audit.scene.timed)
+        return cls(audit.view.model, audit.belief(motion), rates, audit.scene.timed)
 
     def after(self, model: Model, elapsed: float) -> Gaussian:
         """Its belief once so many seconds have passed."""

@@ -10,7 +10,7 @@ from nextshot.algorithms import tuning
 from nextshot.algorithms.belief import findings
 from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.belief.verdict import Verdict
-from nextshot.algorithms.messages import Allowance, Cause, Caution, Health, WarningCode
+from nextshot.algorithms.messages import Caution, Health, WarningCode
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Sample, mean_and_sd
 from nextshot.algorithms.numerics.gaussian import Gaussian
@@ -21,12 +21,6 @@ _SETTLED = 3  # times as long as the last stretch between two restarts
 _ENOUGH_ROWS = 50
 _EDGE = 0.08  # of a prior's range
 _SLOWER = 2.0  # times the `interval`
-_CODES: dict[Cause, WarningCode] = {
-    "drift": "moving",
-    "jumps": "moving",
-    "correlated_noise": "poor_fit",
-    "missing_term": "poor_fit",
-}
 _WORDS: dict[str, tuple[WarningCode, str]] = {
     "ambiguous": ("ambiguous", "The data allow separate answers for {}; the mean may lie between."),
     "lock_lost": ("lock_lost", "Recent readings contradict the estimate, or the stated noise."),
@@ -36,7 +30,7 @@ _WORDS: dict[str, tuple[WarningCode, str]] = {
     ),
     "restarts": ("moving", "The stream keeps restarting: the model may lack a drift."),
     "restarted": (
-        "restarted",
+        "changed",
         "The system changed, so the search began again. The estimate is of the last {:,} readings, "
         "and leaves out the {:,} before them.",
     ),
@@ -81,13 +75,14 @@ def report(belief: Supervisor, verdict: Verdict, sample: Sample, clock: Clock) -
     """Of the best model, whose draws are `sample`."""
     engine, posterior = belief.regime.rivals.engines[verdict.best], verdict.posteriors[verdict.best]
     guided, interval = bool(belief.regime.guide), engine.model.stream.interval
-    pairs = zip(engine.model.space.names, posterior.sample.points, strict=False)
+    plain = verdict.widened(verdict.best)
+    pairs = zip(engine.model.space.names, plain.points, strict=False)
     single = guided or (posterior.tracking and not np.any(posterior.labels))
-    modes = {} if single else {name: count_modes(z, posterior.sample.weights) for name, z in pairs}
-    allowances = list(findings.allowances(belief, verdict))
+    modes = {} if single else {name: count_modes(z, plain.weights) for name, z in pairs}
+    found = list(findings.of(belief, verdict))
     warnings = [
         *_about_changes(belief),
-        *_about_flaws(verdict, allowances),
+        *(Caution(code=code, message=each.message) for each, code in found if code),
         *_about_the_fit(belief, verdict),
         *_about_the_edges(engine.model, sample),
     ]
@@ -105,7 +100,7 @@ def report(belief: Supervisor, verdict: Verdict, sample: Sample, clock: Clock) -
         fit=verdict.tally.fit,
         effective_share=engine.effective_share,
         warnings=warnings,
-        allowances=allowances,
+        allowances=[each for each, _ in found],
     )
 
 
@@ -117,17 +112,6 @@ def _about_changes(belief: Supervisor) -> Iterator[Caution]:
         yield _caution("restarted", rows, belief.dropped)
     if rows < _SETTLED * belief.last_stretch:
         yield _caution("restarts")
-
-
-def _about_flaws(verdict: Verdict, allowances: list[Allowance]) -> Iterator[Caution]:
-    """If it is sure that there is one but not which, the likeliest."""
-    doubts = verdict.audit and verdict.audit.doubts
-    found = allowances[: len(verdict.audit.findings)] if verdict.audit and doubts else []
-    sure = found[:1] + [each for each in found[1:] if each.probability > tuning.SURE]
-    for each in allowances if verdict.leap and verdict.leap.log_odds > tuning.DAMNING else ():
-        if each.cause == "jumps" and each.parameter not in {x.parameter for x in sure}:
-            sure.append(each)
-    return (Caution(code=_CODES[each.cause], message=each.message) for each in sure)
 
 
 def _about_the_fit(belief: Supervisor, verdict: Verdict) -> Iterator[Caution]:

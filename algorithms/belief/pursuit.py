@@ -25,7 +25,7 @@ def follow_leap(regime: Regime, leap: Leap) -> bool:
     mean, blur = leap.before.copy(), np.zeros(len(leap.before))
     mean[leap.coordinate], blur[leap.coordinate] = leap.landing, leap.resolution
     belief = Gaussian(mean, view.factor).blurred(blur)
-    guide = (regime.guide or Guide(view.index, belief, 0 * blur, True))._replace(belief=belief)
+    guide = (regime.guide or Guide(view.model, belief, 0 * blur, True))._replace(belief=belief)
     if not _retrace(regime, guide, leap.start, leap.before):
         return False
     regime.score = leap.score  # the guide was told where to start, which must be paid for
@@ -43,15 +43,15 @@ def follow_audit(regime: Regime, audit: Audit) -> None:
     wanted = Guide.of(audit)
     if not moves[0] and _agree(regime.rivals.leader.gaussian, wanted.belief, regime):
         regime.guide = None
-    elif guide and not (wanted.rates > _FASTER * guide.rates).any():
-        regime.guide = wanted
-    elif not _take_over(regime, wanted, audit) and guide:
+    elif (guide and not (wanted.rates > _FASTER * guide.rates).any()) or (
+        not _take_over(regime, wanted, audit) and guide
+    ):
         regime.guide = wanted
 
 
 def _take_over(regime: Regime, wanted: Guide, audit: Audit) -> bool:
     history, model, view = regime.history, regime.rivals.leader.model, audit.view
-    path, known = history.path(view.index, view.point)
+    path, known = history.path(view.model, view.point)
     start = history.start_of(max(len(history) - tuning.RECENT_ROWS, int(known.argmax())))
     leaps = regime.ledger.leaps
     if len(leaps):

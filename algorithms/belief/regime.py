@@ -145,7 +145,7 @@ class Regime(Stateful):
             return None
         coordinates = {*leaps[:, 1].astype(int).tolist(), *model.drift.drifting}
         coordinates |= {suspect.coordinate} if suspect.nats >= tuning.SUSPICION else set()
-        age = min(self.rows, tuning.WHOLE_ROWS) * len(history.starts) / len(history)
+        age = min(self.rows, self.ledger.capacity) * len(history.starts) / len(history)
         found = [
             scan(view, history, self.score, each, leaps[leaps[:, 1] == each, 2], age)
             for each in sorted(coordinates - {model.sigma_index})
@@ -163,7 +163,7 @@ class Regime(Stateful):
     def forget_from(self, start: int) -> None:
         """The engines have had the history from that row on, so a guide goes on without it."""
         view, ledger = self.viewpoint(), self.ledger
-        path, known = self.history.path(view.index, view.point)
+        path, known = self.history.path(view.model, view.point)
         self.score, self.rows = (
             self.history.notes[start, SCORE],
             self.rows - len(self.history) + start,

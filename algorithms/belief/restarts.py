@@ -1,8 +1,8 @@
 """Whether the system has changed so much that a fresh regime should take over.
 
 One is fitted to the readings since the surprise began. It must fit them, predict them decisively
-better than the old one did, and be at odds with earlier readings at the same settings. If it is not,
-the formula is at fault there, and always was.
+better than the old one did, and be at odds with earlier readings at the same settings. If it is
+not, the formula is at fault there, and always was.
 """
 
 import math
@@ -58,7 +58,7 @@ def should_take_over(fresh: Regime, old: Regime, start: int) -> bool:
 
     def lead() -> float:
         gained = old.score - old.history.notes[start, SCORE]
-        return float(fresh.rivals.log_evidence - gained) / (noise * nats_needed(old))
+        return float((fresh.rivals.log_evidence - gained) / (noise * nats_needed(old)))
 
     if lead() < 1:
         return False
@@ -69,7 +69,7 @@ def should_take_over(fresh: Regime, old: Regime, start: int) -> bool:
     if lead() < 1 or not _contradicts_the_past(fresh, old, start):
         return False
     view = old.viewpoint()
-    before = view._replace(point=old.history.path(view.index, view.point)[0][:, start])
+    before = view._replace(point=old.history.path(view.model, view.point)[0][:, start])
     earlier = old.audit(before, until=start)
     return lead() >= (earlier.redundancy if earlier else 1.0)
 
@@ -94,7 +94,7 @@ def _contradicts_the_past(fresh: Regime, old: Regime, start: int) -> bool:
     if not len(rows):
         return True
     view = old.viewpoint()
-    before = history.path(view.index, view.point)[0][:, [start]]
+    before = history.path(view.model, view.point)[0][:, [start]]
     points, weights = fresh.rivals.leader.sample(coarse=True)
     fit = _fitter(relaxed(rows, old.dispersion))
     afresh = fit(fresh.rivals.leader, points[:, resample(weights, _DRAWS, 0.5)])

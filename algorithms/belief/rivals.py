@@ -40,7 +40,7 @@ class Rivals(Stateful):
         return self.engines[self.best]
 
     def weigh(self, best: int | None = None) -> None:
-        """Brings `log_evidence`, that of all models together, up to date; and `best`, or sets it."""
+        """Brings `best` up to date, or sets it; and `log_evidence`, that of all models together."""
         if len(self.engines) == 1:
             self.best, self.log_evidence = 0, self.engines[0].log_evidence
         else:

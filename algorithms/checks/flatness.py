@@ -44,7 +44,7 @@ class Flat:
         return Residuals(self._model, readings, mean, self._noise(readings), self._dispersion)
 
     def lack_of_contrast(self, rows: Array, expected: Array) -> float:
-        """The nats by which it fits these rows better than `expected` does, moved to their level."""
+        """The nats by which it fits these rows better than `expected`, moved to their level."""
         readings = Readings(rows, flat=True)
         channel = readings.channel.astype(int)
         sums = (np.bincount(channel, readings.weight * each) for each in (expected, 1.0))

@@ -75,6 +75,11 @@ class History(Stateful):
             self._table.extend(np.hstack([readings.rows, notes]))
         self.gap = elapsed
 
+    def ticks(self) -> Array:
+        """At each row, the seconds and the updates since before the first."""
+        elapsed = self.notes[:, ELAPSED]
+        return np.column_stack([np.nan_to_num(elapsed), ~np.isnan(elapsed)]).cumsum(axis=0)
+
     def start_of(self, row: int) -> int:
         """The first row of the update that holds this one."""
         starts = self.starts

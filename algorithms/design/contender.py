@@ -33,7 +33,7 @@ class Contender:
     """`targets` is as `utility.narrowing` takes it, and `slices` as `utility.information` does."""
 
     def __init__(self, engine: Engine, belief: Gaussian | None, aim: Aim, turn: int) -> None:
-        """`belief` is as it will be at the measurement; without one, the engine's draws are used."""
+        """`belief` is as it will be when measured; without one, it takes the engine's draws."""
         model = self.model = engine.model
         self._drifts, self.exploring = bool(model.drift.processes), False
         if belief:

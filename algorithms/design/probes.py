@@ -33,7 +33,7 @@ class Probes:
         if not (view.columns.terms and len(regime.history)):
             return
         survey = regime.survey
-        if not (survey and survey.model == view.index):
+        if not (survey and survey.model == view.model):
             survey = Survey.of(view, regime.ledger.with_(regime.history), regime.rows)
         self._suspicion = np.exp(np.clip(self._weigh(survey).log_factors, 0.0, _MOST_SUSPICION))
         if self and survey.until < regime.rows:
@@ -76,7 +76,7 @@ class Probes:
         view, contender, model = self._view, self._contender, self._view.columns.model
         rows = np.zeros((size, SETTINGS + len(settings)))
         rows[:, SETTINGS:] = np.hstack(list(settings.values()))
-        gains, narrowing = 0.0, 0.0
+        gains, narrowing = np.zeros(size), np.zeros(size)
         for channel, outlook in enumerate(contender.outlooks(settings, size, self._weight)):
             rows[:, CHANNEL] = channel
             columns = view.columns.at(view.point[:, None], Readings(rows, flat=True))[1]
@@ -88,4 +88,4 @@ class Probes:
             trust = np.square(np.fmin((spread + noise / 100) / linear, 1.0))
             gains = gains + np.square(self._unmimicked @ columns) * trust / (noise + linear)
             narrowing = narrowing + utility.narrowing(outlook, contender.targets)
-        return np.nan_to_num(gains * self._variances[:, None]), np.asarray(narrowing)
+        return np.nan_to_num(gains * self._variances[:, None]), narrowing

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+from nextshot.algorithms import tuning
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.belief.summary import Quantities
 from nextshot.algorithms.config import StopConfig
-from nextshot.algorithms.messages import Estimate, Health
+from nextshot.algorithms.messages import Allowance, Estimate, Health
 from nextshot.algorithms.numerics.arrays import mean_and_sd
 
 _UNSAFE = {
@@ -53,9 +54,15 @@ def _is_in_doubt(health: Health, regime: Regime) -> bool:
     strays = _STRAYS + 2 * regime.rivals.leader.model.outliers.share
     return (
         any(warning.code in _UNSAFE for warning in health.warnings)
-        or any(each.probability > _DOUBTS.get(each.cause, 1.0) for each in health.allowances)
+        or any(map(_is_unsettled, health.allowances))
         or health.outliers > strays * regime.rows
     )
+
+
+def _is_unsettled(flaw: Allowance) -> bool:
+    """One jump that is sure, and has been followed, leaves no doubt."""
+    followed = flaw.cause == "jumps" and flaw.probability > tuning.SURE
+    return flaw.probability > _DOUBTS.get(flaw.cause, 1.0) and not followed
 
 
 def _is_near(stop: StopConfig, regime: Regime) -> bool:

@@ -74,7 +74,7 @@ class Model:
         self.sigma_index = names.index(self.sigma_name) if self.sigma_name in names else None
         self.formula_coordinates = [i for i in range(len(names)) if i != self.sigma_index]
 
-    def predict(self, values: Values, readings: Readings, draws: int | tuple[int, int]) -> Array:
+    def predict(self, values: Values, readings: Readings, draws: int | tuple[int, ...]) -> Array:
         """The formula's value for each row and draw: (draws,) for one row, else (rows, draws).
 
         For flat readings, give the whole shape in place of `draws`.

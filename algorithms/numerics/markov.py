@@ -50,7 +50,7 @@ def integrate(information: Array, coupling: Array, keeps: Array, steps: Array) -
     last = np.zeros((versions, chains, chains))
     for chain in range(chains):
         last[:, chain, chain:] = factor[:, -1, chain, : chains - chain]
-    root = np.linalg.inv(last)
+    root = np.asarray(np.linalg.inv(last), dtype=float)
     return Integrated(
         whitened @ whitened.swapaxes(1, 2),
         -0.5 * np.log(np.square(factor[..., 0]) * steps).sum(axis=(1, 2)),

@@ -70,7 +70,7 @@ class Wander:
         change = self._rms * float((self._parts - before).sum()) / math.sqrt(len(keep))
         if rng.random() < 1 / _DWELL:
             change, self._jump = change + self._jump, -self._jump
-        return change + self._rate * math.sqrt(seconds) * rng.normal()
+        return float(change + self._rate * math.sqrt(seconds) * rng.normal())
 
 
 def _number(key: str, text: str, least: float, below: float) -> float:

@@ -60,7 +60,7 @@ class _Views:
 
         def content() -> dict[str, Any]:
             estimate, design = stream.estimate, stream.design
-            empty: dict[str, Any] = {"history": None, "quantities": []}
+            empty: dict[str, Any] = {"history": None, "quantities": [], "allowed_for": []}
             return {
                 **_summary(stream),
                 "estimate": estimate,
@@ -109,6 +109,8 @@ def _state(stream: Stream) -> tuple[str, str]:
         return "done", f"Done: {design.stop}."
     if not estimate.count:
         return "waiting", "No measurements yet: the values shown are the prior."
+    if any(each.code == "no_signal" for each in estimate.health.warnings):
+        return "searching", "No signal: the values shown are from before it went."
     if estimate.health.state == "searching":
         return "searching", "Searching: the belief has not yet settled into one simple peak."
     if estimate.health.warnings:

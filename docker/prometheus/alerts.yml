@@ -29,6 +29,13 @@ groups:
         annotations:
           summary: "{{ $labels.stream }}: no model explains the data, or the noise is understated."
 
+      - alert: NoSignal
+        expr: max without (code) (nextshot_warning{code="no_signal"}) == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.stream }}: the readings show no signal; is a cable off?"
+
       - alert: Backlog
         expr: nextshot_backlog > 100
         for: 5m

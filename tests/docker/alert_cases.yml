@@ -74,6 +74,19 @@ tests:
             exp_annotations:
               summary: "poor: no model explains the data, or the noise is understated."
 
+  - name: a signal that stays away is an alert, and one that comes back at once is not
+    interval: 1m
+    input_series:
+      - {series: 'nextshot_warning{stream="dark", code="no_signal"}', values: 0 0 1 0 1x4}
+    alert_rule_test:
+      - {alertname: NoSignal, eval_time: 5m, exp_alerts: []}
+      - alertname: NoSignal
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: dark}
+            exp_annotations:
+              summary: "dark: the readings show no signal; is a cable off?"
+
   - name: a backlog that stays is an alert, and a burst or a small one is not
     interval: 1m
     input_series:

@@ -11,6 +11,7 @@ export function showQuantities({ name, quantities, history, estimate }) {
   sync(byId("quantities"), "section", entries, (card) => {
     card.className = "card";
     const [title, value, interval] = [add(card, "h2"), add(card, "p", "value"), add(card, "p", "note")];
+    const plain = add(card, "p", "note as-written");
     const draw = chart(card);
     return ([quantity, counts]) => {
       const { axis } = quantity;
@@ -18,6 +19,7 @@ export function showQuantities({ name, quantities, history, estimate }) {
       write(value, quantity.text);
       value.style.setProperty("--letters", quantity.text.length);
       write(interval, `95%: ${quantity.interval}`);
+      write(plain, quantity.as_written && `As written: ${quantity.as_written}`);
       draw({
         traces: band(counts, quantity, axis),
         x: counting(counts),

@@ -83,6 +83,7 @@ function showStream(stream) {
     ...stream.problems.map((text) => [sentence(text), "problem"]),
     ...stream.warnings.map(({ message }) => [message, "warning"]),
     ...(stream.skipped ? [[skipped, "warning"]] : []),
+    ...stream.allowed_for.map((text) => [text, "note"]),
   ]);
   for (const show of [showQuantities, showModels, showDesigns, showFits]) show(stream);
 }
