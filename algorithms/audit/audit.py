@@ -167,12 +167,11 @@ class Audit:
         if (index := model.sigma_index) is not None:
             axis = model.space.axes[index]
             sigma = axis.value(self.view.point[index]) * (noise_scale * self.view.dispersion) ** 0.5
-            mean[index] = (
-                np.clip(axis.coordinate(sigma), -4, 4) if axis.bounded else axis.coordinate(sigma)
-            )
+            mean[index] = axis.coordinate(sigma)
+            mean = model.space.inside(mean)
             precision = 2 * self._problem.freedom * (axis.slope(mean[index]) / sigma) ** 2
             covariance[index, index] = 1 / (1 + precision)
-        return Gaussian(mean, cholesky(covariance))
+        return Gaussian(model.space.inside(mean), cholesky(covariance))
 
     def _declared(self, times: Array) -> Additions:
         """With the rates multiplied by `times`, which is (versions, coordinates)."""

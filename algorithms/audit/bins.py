@@ -83,10 +83,9 @@ class Bins(NamedTuple):
         return mimicked
 
     def then(self, later: "Bins") -> "Bins":
-        return Bins._make(
-            np.concatenate([mine, theirs]) if field in _PER_BIN else np.add(mine, theirs)
-            for field, mine, theirs in zip(self._fields, self, later, strict=True)
-        )
+        mine, theirs = self._asdict(), later._asdict()
+        totals = {field: mine[field] + theirs[field] for field in mine if field not in _PER_BIN}
+        return Bins(**totals, **{x: np.concatenate([mine[x], theirs[x]]) for x in _PER_BIN})
 
     def merged(self, first: int) -> "Bins":
         """With one bin made of this one and the next."""

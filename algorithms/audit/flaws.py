@@ -34,7 +34,7 @@ class Scene:
             reaches,
             revisits,
         )
-        self._point, self.counts = view.point, bins.rows / len(self.model.channels)
+        self._point, self.counts = self.model.space.inside(view.point), bins.rows / len(self.model.channels)
         self.wanted = view.wanted
         seconds, updates = bins.clocks.T
         self.timed = bool(seconds[-1] > seconds[0])  # if not, a measurement stands for a second
@@ -43,7 +43,8 @@ class Scene:
 
     def walk(self, index: int) -> Array:
         """The variance in z of each step of a walk whose rate is 1, in the unknown's own units."""
-        slopes = self.model.space.axes[index].slope(self.bins.points[:, index])
+        space = self.model.space
+        slopes = space.axes[index].slope(space.inside(self.bins.points.T)[index])
         return np.asarray(np.diff(self.times, prepend=self.times[0]) / np.square(slopes))
 
     def slope(self, index: int) -> float:

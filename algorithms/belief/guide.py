@@ -48,4 +48,5 @@ class Guide(NamedTuple):
         self, filter_: GaussianFilter, readings: Readings, elapsed: float, tick: int
     ) -> tuple["Guide", Step]:
         step = filter_.step(self.after(filter_.model, elapsed), readings, tick)
-        return self._replace(belief=step.belief), step
+        belief = step.belief._replace(mean=filter_.model.space.inside(step.belief.mean))
+        return self._replace(belief=belief), step

@@ -24,7 +24,7 @@ def follow_leap(regime: Regime, leap: Leap) -> bool:
     view, ledger = regime.viewpoint(), regime.ledger
     mean, blur = leap.before.copy(), np.zeros(len(leap.before))
     mean[leap.coordinate], blur[leap.coordinate] = leap.landing, leap.resolution
-    belief = Gaussian(mean, view.factor).blurred(blur)
+    belief = Gaussian(view.columns.model.space.inside(mean), view.factor).blurred(blur)
     guide = (regime.guide or Guide(view.model, belief, 0 * blur, True))._replace(belief=belief)
     if not _retrace(regime, guide, leap.start, leap.before):
         return False
@@ -43,9 +43,10 @@ def follow_audit(regime: Regime, audit: Audit) -> None:
     wanted = Guide.of(audit)
     if not moves[0] and _agree(regime.rivals.leader.gaussian, wanted.belief, regime):
         regime.guide = None
-    elif (guide and not (wanted.rates > _FASTER * guide.rates).any()) or (
-        not _take_over(regime, wanted, audit) and guide
-    ):
+        return
+    outrun = not guide or (wanted.rates > _FASTER * guide.rates).any()
+    retraced = outrun and _take_over(regime, wanted, audit)
+    if guide and not retraced:
         regime.guide = wanted
 
 

@@ -15,6 +15,7 @@ from nextshot.algorithms.numerics.arrays import Array, Sample, Values
 from nextshot.algorithms.numerics.gaussian import log_standard
 from nextshot.algorithms.numerics.periodic import PERIOD, wrapped
 
+_EDGE = 3.5  # in z, which leaves 0.02% of a range beyond it
 _RAREST = 1e-5  # constraints that allow less of the prior than this cannot be drawn from
 
 
@@ -39,6 +40,7 @@ class Space:
         self.axes = self.axes or [Axis(0.0, 1.0)]
         self.dimension = len(self.axes)
         self.periodic = [index for index, axis in enumerate(self.axes) if axis.periodic]
+        self._furthest = np.array([_EDGE if axis.bounded else np.inf for axis in self.axes])
         self._other = [index for index, axis in enumerate(self.axes) if not axis.standard_normal]
         self._normal = np.setdiff1d(range(self.dimension), self._other)
         self.constraints = list(constraints)
@@ -74,6 +76,10 @@ class Space:
             for name, (low, high) in self._limits.items():
                 allowed &= (low <= values[name]) & (values[name] <= high)
         return allowed
+
+    def inside(self, points: Array) -> Array:
+        """Kept off the very edge of each bounded prior, where a value no longer changes with z."""
+        return np.asarray(np.clip(points.T, -self._furthest, self._furthest).T)
 
     def confined(self, points: Array, weights: Array) -> Sample:
         """With no weight on what is not allowed, unless that would leave none at all."""
