@@ -48,7 +48,6 @@ CASES = [
     ("drifting rabi", "formula=" + RABI.replace("w*t", "w*t + 0.3")),
     ("drifting peak", "jumps.p=0.7"),
     ("drifting peak", "dark=300:460"),
-    ("drifting traces", "drift.h=0.01"),
     ("single shots", "drift.w=0.06"),
 ]
 

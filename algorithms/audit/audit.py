@@ -30,7 +30,6 @@ from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky
 SPARE_ROWS = 5  # more than the unknowns, so that a fit cannot explain anything at all
 _MOST_TERMS = 3  # that are weighed in full, after their score tests
 _LEEWAY = np.array([0.01, 0.05, 0.12, 0.2, 0.3, 0.42, 0.55, 0.7, 0.85, 1.0, 1.15, 1.35])
-_QUIETEST = 1e-6  # of a learnt noise's variance, that a flaw may leave
 
 
 class Finding(NamedTuple):
@@ -60,7 +59,7 @@ class Audit:
         for index in set(model.formula_coordinates) & set(model.drift.steady):
             if index < len(model.space.names) and model.space.axes[index].standard_normal:
                 centre[index] = -view.point[index]
-        least = _QUIETEST if model.sigma_index is not None else 1 / view.dispersion
+        least = _least_noise(view) / view.dispersion
         # A declared rate is a rough guess, and no flaw should win by making up for that. So they
         # are weighed at the rates that fit best. Posteriors keep at least the declared ones.
         times = np.ones(len(centre))
@@ -74,6 +73,10 @@ class Audit:
         self._cautious = Problem(bins, centre, self._declared(self._times[None]), least)
         self._walks: dict[tuple[Flaw, Account], Choice] = {}
         search = Search(self._problem, self._candidates, self._kin)
+        causes = {each.flaw.cause for each in search.accounts[0].choices}
+        if view.followed and not view.guided and {"drift", "missing_term"} <= causes:
+            # The forecasts lag, so their errors test nothing else until a guide has taken over.
+            search = Search(self._problem, self._other_than_terms, self._kin)
         self.accounts, self.probabilities = search.accounts, search.probabilities
         odds = np.logaddexp.reduce([each.log_odds for each in self.accounts])
         # Whether the config is surely flawed, in one way or another.
@@ -151,7 +154,9 @@ class Audit:
             for choice in account.choices:
                 first = found.setdefault(choice.flaw.key, Finding(choice, 0.0, account))
                 found[choice.flaw.key] = first._replace(probability=first.probability + probability)
-        return sorted(found.values(), key=lambda each: -each.probability)
+        return sorted(
+            found.values(), key=lambda x: (-round(x.probability, 2), not x.choice.flaw.moves)
+        )
 
     def as_a_walk(self, choice: Choice, account: Account) -> Choice:
         """The random walk that best stands for a drift of any kind, with a fine grid of rates."""
@@ -185,11 +190,15 @@ class Audit:
                 chains[index, WALK] = 1.0, steps
         return Additions(chains)
 
-    def _candidates(self, account: Account) -> list[Flaw]:
-        scene, columns = self.scene, self.view.columns
+    def _other_than_terms(self, account: Account) -> list[Flaw]:
+        scene = self.scene
         flaws: list[Flaw] = [SlowNoise(scene, 0), *(Walk(scene, index) for index in scene.movable)]
         for index in np.unique(self._leaps[:, 1]).tolist():
             flaws += self._jumps(account, int(index))
+        return flaws
+
+    def _candidates(self, account: Account) -> list[Flaw]:
+        scene, columns, flaws = self.scene, self.view.columns, self._other_than_terms(account)
         if columns.terms:
             added = self._problem.declared.plus(together(account.choices))
             taken = [*range(columns.dimension), *added.terms]
@@ -212,3 +221,13 @@ class Audit:
         added = together(account.choices)
         found = steps.find(self._problem, added, index, self._old_bins, min(account.scale, 1.0))
         return [Jumps(self.scene, index, found)] if found else []
+
+
+def _least_noise(view: Viewpoint) -> float:
+    """The variance that a flaw must leave, over that at the viewpoint: less only if it is learnt."""
+    model = view.columns.model
+    if model.sigma_index is None:
+        return 1.0
+    axis = model.space.axes[model.sigma_index]
+    share = axis.value(-4.0) / axis.value(view.point[model.sigma_index])
+    return float(np.clip(share, 1e-3, 1.0) ** 2)

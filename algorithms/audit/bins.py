@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.audit.terms import Columns
-from nextshot.algorithms.checks.history import History
+from nextshot.algorithms.checks.history import OUTDATED, History
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.outliers import relaxed
 from nextshot.algorithms.numerics.arrays import Array
@@ -37,9 +37,14 @@ class Viewpoint(NamedTuple):
     model: int  # its place among the stream's
     point: Array  # the belief's mean, now
     factor: Array  # and the root of its covariance
-    followed: bool  # whether the belief has been moving, so that each row has a point of its own
+    guided: bool  # whether that belief is a guide's
     dispersion: float
     wanted: tuple[int, ...] = ()  # the targets' coordinates; only for an estimate, never a belief
+
+    @property
+    def followed(self) -> bool:
+        """Whether the belief has been moving, so that each row has a point of its own."""
+        return bool(self.guided or self.columns.model.drift)
 
 
 @record
@@ -121,8 +126,10 @@ class Linearised:
         self._variance = model.likelihood.tempered(variance, readings.weight)
 
     def gram(self) -> Array:
-        """With the forecasts' errors as the last column."""
+        """With the forecasts' errors as the last column, but for those that are out of date."""
         scaled = self._scaled(self._spread)
+        if self._view.followed:
+            scaled[:, self._history.notes[:, OUTDATED] > 0] = 0.0
         return np.asarray(scaled.dot(scaled.T))
 
     def binned(self, edges: Indices, origin: Array, clock: Array, leaps: Array) -> Bins:
@@ -178,8 +185,8 @@ class Linearised:
         view = self._view
         linear = np.square(view.factor.T @ self._columns[: len(view.point)]).sum(axis=0)
         ratios = np.where(self._spread > 0, self._spread / (linear + 1e-300), np.inf)
-        usual = np.partition(ratios, place := 3 * len(ratios) // 4)[place]
-        return np.asarray(ratios < _SATURATED * min(usual, 1.0))
+        ranked = np.sort(np.append(ratios[self._spread > 0], np.inf))
+        return np.asarray(ratios < _SATURATED * min(ranked[3 * (len(ranked) - 1) // 4], 1.0))
 
     def _path(self) -> tuple[Array, NDArray[np.bool_], NDArray[np.bool_]]:
         """Each row's point, whether it has one, and whether its forecast was made from it."""

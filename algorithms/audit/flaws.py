@@ -34,7 +34,10 @@ class Scene:
             reaches,
             revisits,
         )
-        self._point, self.counts = self.model.space.inside(view.point), bins.rows / len(self.model.channels)
+        self._point, self.counts = (
+            self.model.space.inside(view.point),
+            bins.rows / len(self.model.channels),
+        )
         self.wanted = view.wanted
         seconds, updates = bins.clocks.T
         self.timed = bool(seconds[-1] > seconds[0])  # if not, a measurement stands for a second

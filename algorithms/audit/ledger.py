@@ -9,7 +9,7 @@ import numpy as np
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.audit.bins import Bins, Linearised, Viewpoint, edges_by_age
-from nextshot.algorithms.checks.history import History
+from nextshot.algorithms.checks.history import OUTDATED, History
 from nextshot.algorithms.checks.revisits import revisited
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
@@ -58,6 +58,12 @@ class Ledger(Stateful):
             return bins, 0
         old = self._before(self._archive, view, linear, self.revisits(history))
         return old.then(bins), len(old.rows)
+
+    def outdate(self) -> None:
+        """The forecasts so far lagged behind a drift, so their errors are no test of the formula."""
+        self.whole.notes[:, OUTDATED] = 1.0
+        if self._archive:
+            self._archive = self._archive._replace(errors=np.zeros(self._archive.errors.shape))
 
     def take(self, leaving: History, view: Viewpoint, sound: bool) -> None:
         """Unless the viewpoint is `sound`, what would be pooled is forgotten."""

@@ -5,7 +5,6 @@ changing with any setting. With the formula's own slopes, they are the columns o
 """
 
 import ast
-from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -33,7 +32,7 @@ class Columns:
             for name, each in model.stream.settings.items()
             if each.bounds[0] < each.bounds[1]
         }
-        self.terms = list(self._terms()) if self._ranges else []
+        self.terms = self._terms() if self._ranges else []
         self.width = self.loadings + len(self.terms)
 
     def span(self, setting: str) -> float:
@@ -82,7 +81,7 @@ class Columns:
                 matrix[term.beside, index] = -gram[term.beside, index] / gram[(term.beside,) * 2]
         return matrix
 
-    def _terms(self) -> Iterator[Term]:
+    def _terms(self) -> list[Term]:
         model = self.model
         calls = {
             (ast.unparse(node.func), ast.unparse(node.args[0])): None
@@ -90,10 +89,12 @@ class Columns:
             for node in ast.walk(formula.tree)
             if isinstance(node, ast.Call) and len(node.args) == 1
         }
-        yield from (Term("argument", argument, function) for function, argument in calls)
-        for index, channel in enumerate(model.channels, self.dimension):
-            yield from (Term("background", channel), Term("gain", channel))
-            yield from (Term("tilt", channel, setting, index) for setting in self._ranges)
+        terms = [Term("argument", argument, function) for function, argument in calls]
+        for channel in model.channels:
+            background = self.loadings + len(terms)
+            terms += [Term("background", channel), Term("gain", channel)]
+            terms += [Term("tilt", channel, setting, background) for setting in self._ranges]
         for index, name in enumerate(model.space.names):
             if index != model.sigma_index:
-                yield from (Term("dependence", name, setting, index) for setting in self._ranges)
+                terms += [Term("dependence", name, setting, index) for setting in self._ranges]
+        return terms

@@ -6,23 +6,26 @@ The blackout ends when either of the two predicts the readings better than a fla
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.checks.flatness import Flat
-from nextshot.algorithms.checks.history import ELAPSED, SCORE
+from nextshot.algorithms.checks.history import SCORE
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.outliers import relaxed
 from nextshot.algorithms.numerics.arrays import Array, resample
+from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.numerics.quadrature import normal_nodes
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots.state import Stateful
 
 _DRAWS = 96
 _AS_LIKELY = 2.0  # nats, within which the time of a change is taken to be unknown
 _FEWEST_READINGS = 4
+_SLIP = 10 * tuning.SLIP_SDS**2  # measurements of drift, if a tracker averages over ten
 
 
 class Blackout(Stateful):
@@ -57,25 +60,37 @@ class Blackout(Stateful):
     def found_elsewhere(self) -> bool:
         return self._seeker_lead() > self._needed
 
-    def since_the_return(self) -> Iterator[tuple[Readings, float]]:
+    def since_the_return(self) -> list[tuple[Readings, float]]:
         """The updates since the old signal came back, if it has. The first has the whole gap."""
-        waiting, dark = self._waiting, self._dark
-        if not waiting.rows:
-            return
-        recent = dark.part(dark.start_of(max(len(dark) - tuning.RECENT_ROWS, 0)))
-        model, (points, weights) = waiting.rivals.leader.model, waiting.sample(self.idle)
+        if not self._waiting.rows:
+            return []
+        start, nats = self._start_of(self._waiting, self.idle, tuning.RECENT_ROWS)
+        if not nats > self._needed:
+            return []
+        (first, _), *rest = self._dark.updates(start)
+        return [(first, max(self.idle - sum(elapsed for _, elapsed in rest), 0.0)), *rest]
+
+    def successor(self) -> Regime:
+        """The seeker, less any readings from before its signal came."""
+        start, _ = self._start_of(self.seeker, 0.0, self.seeker.rows)
+        if start <= len(self._dark) - self.seeker.rows:
+            return self.seeker
+        fresh = self._fresh()
+        for readings, elapsed in self._dark.updates(start):
+            fresh.take(readings, elapsed if fresh.rows else 0.0)
+        return fresh
+
+    def _start_of(self, regime: Regime, idle: float, within: int) -> tuple[int, float]:
+        """The row, among so many last ones, from which its belief best beats a flat level."""
+        first = self._dark.start_of(max(len(self._dark) - within, 0))
+        recent, (points, weights) = self._dark.part(first), regime.sample(idle)
+        model, dispersion = regime.rivals.leader.model, self._waiting.dispersion
         values = model.space.values(points[:, resample(weights, _DRAWS, 0.5), None])
-        readings = Readings(relaxed(recent.rows, waiting.dispersion), flat=True)
-        mean = model.predict(values, readings, (_DRAWS, len(recent)))
-        real = model.likelihood.log_density(mean, model.sigma(values, readings), readings)
-        gains = model.outliers.mix(real, readings) - self.flat.log_densities(recent.rows)
-        since = _since(np.add.reduceat(gains / waiting.dispersion, recent.starts, axis=1))
-        since = np.logaddexp.reduce(since, axis=0) - math.log(_DRAWS)
-        if since.max() > self._needed:
-            start = int(recent.starts[since >= since.max() - _AS_LIKELY][-1])
-            gap = self.idle - float(np.nansum(recent.notes[start + 1 :, ELAPSED]))
-            for order, (each, elapsed) in enumerate(recent.updates(start)):
-                yield each, elapsed if order else max(gap, 0.0)
+        real = model.flat_log_likelihood(values, relaxed(recent.rows, dispersion), _DRAWS)
+        gains = np.add.reduceat(real - self.flat.log_densities(recent.rows), recent.starts, axis=1)
+        since = np.logaddexp.reduce(_since(gains / dispersion), axis=0) - math.log(_DRAWS)
+        since = np.fmax(since, -np.inf)
+        return first + int(recent.starts[since >= since.max() - _AS_LIKELY][-1]), since.max()
 
     @property
     def _needed(self) -> float:
@@ -93,6 +108,8 @@ class Blackout(Stateful):
 def onset(regime: Regime, suspect: int, needed: float) -> int | None:
     """The history's row at which the signal went, if it has, given that some last rows are odd."""
     history, model = regime.history, regime.rivals.leader.model
+    if not model.setting_names:  # then there is no telling a lost signal from a jump
+        return None
     starts, start = history.starts, max(len(history) - suspect, 0)
     scored = np.diff(history.notes[starts, SCORE], append=regime.score)
     for _ in range(2):  # the level depends on the start, and the start on the level
@@ -101,20 +118,34 @@ def onset(regime: Regime, suspect: int, needed: float) -> int | None:
         start = int(starts[np.nan_to_num(since, nan=-np.inf).argmax()])
     rows = history.rows[start:]
     enough = len(rows) >= _FEWEST_READINGS * len(model.channels) and start < starts[-1]
-    if not (enough and since.max() + flat.log_occam > needed * regime.dispersion):
-        return None
-    if not regime.would_accept(flat.residuals(rows).tally()):
+    lead = (since.max() + flat.log_occam) / regime.dispersion
+    if not (enough and lead > 0 and regime.would_accept(flat.residuals(rows).tally())):
         return None
     if start < starts[min(_FEWEST_READINGS, len(starts) - 1)] and regime.rows == len(history):
-        never_seen = model.could_explain(Readings(rows, flat=True)).all()
+        never_seen = lead > needed and model.could_explain(Readings(rows, flat=True)).all()
         return 0 if never_seen and regime.ledger.revisits(history) else None
-    # A shift of the background is no loss of signal, and a sweep may simply have left its line.
-    view, readings = regime.viewpoint(), Readings(rows, flat=True)
-    before = model.space.values(history.path(view.model, view.point)[0][:, start])
-    contrast = flat.lack_of_contrast(rows, model.predict(before, readings, (len(rows),)))
-    if not (contrast > tuning.ALARM * regime.dispersion and regime.ledger.revisits(history, start)):
+    # A shift of the background is no loss of signal. And a tracker soon forecasts a flat level
+    # itself, by running off the range, so it is the belief from before that must have failed.
+    contrast = flat.lack_of_contrast(rows, _expected_from(regime, start)) / regime.dispersion
+    if not (contrast > tuning.ALARM and lead + contrast > needed + tuning.ALARM):
         return None
-    return max(int(starts[since >= since.max() - _AS_LIKELY][0]), int(starts[1]))
+    earliest = int(starts[since >= since.max() - _AS_LIKELY][0])
+    return max(earliest, int(starts[1])) if regime.ledger.revisits(history, start) else None
+
+
+def _expected_from(regime: Regime, start: int) -> Array:
+    """The mean of each row from that one on, by the belief of that time, which may have slipped."""
+    view, later = regime.viewpoint(), regime.history.part(start)
+    model, point = view.columns.model, regime.history.path(view.model, view.point)[0][:, start]
+    still = Gaussian(point, np.zeros((len(point),) * 2))
+    guide = regime.guide and regime.guide._replace(belief=still)
+    sds = (guide.after(model, 1.0) if guide else model.drift.diffuse(still, 1.0)).sds
+    nodes, seconds = normal_nodes(len(point), 16 + 4 * len(point)), later.ticks()[:, 0]
+    seconds = seconds + _SLIP * seconds[-1] / len(later.starts)
+    points = point[:, None, None] + (sds[:, None] * nodes.points)[:, :, None] * np.sqrt(seconds)
+    shape = len(nodes.weights), len(later)
+    means = model.predict(model.space.values(points), Readings(later.rows, flat=True), shape)
+    return np.asarray(nodes.weights.dot(means))
 
 
 def _flat(regime: Regime, rows: Array) -> Flat:

@@ -8,6 +8,7 @@ from scipy import special
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.belief import findings
+from nextshot.algorithms.belief.guide import Guide
 from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.belief.verdict import Verdict
 from nextshot.algorithms.messages import Caution, Health, WarningCode
@@ -20,6 +21,7 @@ from nextshot.algorithms.readings.clock import Clock
 _SETTLED = 3  # times as long as the last stretch between two restarts
 _ENOUGH_ROWS = 50
 _EDGE = 0.08  # of a prior's range
+_AT_THE_EDGE = 3.0  # in z
 _SLOWER = 2.0  # times the `interval`
 _WORDS: dict[str, tuple[WarningCode, str]] = {
     "ambiguous": ("ambiguous", "The data allow separate answers for {}; the mean may lie between."),
@@ -84,7 +86,7 @@ def report(belief: Supervisor, verdict: Verdict, sample: Sample, clock: Clock) -
         *_about_changes(belief),
         *(Caution(code=code, message=each.message) for each, code in found if code),
         *_about_the_fit(belief, verdict),
-        *_about_the_edges(engine.model, sample),
+        *_about_the_edges(engine.model, sample, belief.regime.guide),
     ]
     if interval and engine.model.drift and clock.pace > math.log(_SLOWER):
         warnings.append(_caution("interval", interval * math.exp(clock.pace), interval))
@@ -155,15 +157,19 @@ def _unlearnt(belief: Supervisor, model: Model, sample: Sample) -> list[str]:
     return names if same[rows].all() else []
 
 
-def _about_the_edges(model: Model, sample: Sample) -> Iterator[Caution]:
+def _about_the_edges(model: Model, sample: Sample, guide: Guide | None) -> Iterator[Caution]:
     space = model.space
-    for name, axis, z in zip(space.names, space.axes, sample.points, strict=False):
+    for index, (name, axis) in enumerate(zip(space.names, space.axes, strict=False)):
+        z = sample.points[index]
         place = special.ndtr(z) if axis.bounded else z
         mean = float(place.dot(sample.weights))
         if axis.bounded:
             # A posterior that falls away exponentially from an edge has its mean one sd from it.
             sd = math.sqrt(float(np.square(place - mean).dot(sample.weights)))
-            if min(mean, 1 - mean) < min(1.3 * sd, _EDGE):
+            # A drift that has pushed a guide to the edge leaves its sd without meaning.
+            if guide and abs(guide.belief.mean[index]) > _AT_THE_EDGE:
+                yield _caution("edge", name, "lower" if guide.belief.mean[index] < 0 else "upper")
+            elif min(mean, 1 - mean) < min(1.3 * sd, _EDGE):
                 yield _caution("edge", name, "lower" if mean < 0.5 else "upper")
         elif space.priors[name].normal and not space.priors[name].drift and abs(mean) > 4:
             yield _caution("tail", name, abs(mean))

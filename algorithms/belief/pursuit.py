@@ -12,7 +12,7 @@ from nextshot.algorithms.audit.jumps import Leap
 from nextshot.algorithms.belief.guide import Guide
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.checks.change_points import Alarm
-from nextshot.algorithms.checks.history import ELAPSED, EVIDENCE, SCORE
+from nextshot.algorithms.checks.history import ELAPSED, EVIDENCE, OUTDATED, SCORE
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.gaussian import Gaussian
 
@@ -46,8 +46,14 @@ def follow_audit(regime: Regime, audit: Audit) -> None:
         return
     outrun = not guide or (wanted.rates > _FASTER * guide.rates).any()
     retraced = outrun and _take_over(regime, wanted, audit)
-    if guide and not retraced:
+    # Designs made for too slow a drift are no use to a faster filter, so that cannot prove itself.
+    engine = regime.rivals.leader
+    only_faster = wanted.rates.any() and not wanted.rates[engine.model.drift.steady].any()
+    if not retraced and (guide or (only_faster and audit.doubts and engine.gaussian)):
         regime.guide = wanted
+    if outrun and regime.guide:
+        ledger.outdate()
+        regime.history.notes[: -tuning.RECENT_ROWS if retraced else None, OUTDATED] = 1.0
 
 
 def _take_over(regime: Regime, wanted: Guide, audit: Audit) -> bool:

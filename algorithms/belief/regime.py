@@ -17,7 +17,7 @@ from nextshot.algorithms.belief.rivals import Rivals
 from nextshot.algorithms.checks.change_points import Alarm, Shift, shift
 from nextshot.algorithms.checks.history import ELAPSED, SCORE, History
 from nextshot.algorithms.checks.residuals import Residuals, Tally
-from nextshot.algorithms.engines.base import Posterior
+from nextshot.algorithms.engines.base import Engine, Posterior
 from nextshot.algorithms.engines.gaussian_filter import GaussianFilter
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.models.outliers import relaxed
@@ -26,6 +26,8 @@ from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.quadrature import audit_nodes
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots.state import Stateful
+
+_LUMP = 0.1  # of the prior's sd
 
 
 class Regime(Stateful):
@@ -81,7 +83,8 @@ class Regime(Stateful):
         scores = rivals.log_evidence, rivals.log_evidence + self._lead
         for index, (engine, alarm) in enumerate(zip(rivals.engines, self.alarms, strict=True)):
             behind = engine.is_behind  # a stopgap's forecasts are no test of anything
-            belief, expected = None if behind else engine.gaussian, engine.update(readings, elapsed)
+            belief = None if behind or index != rivals.best else engine.gaussian or _lump(engine)
+            expected = engine.update(readings, elapsed)
             if index == rivals.best:
                 if guide:
                     self.guide, step = guide.step(self.filter, readings, elapsed, self.rows)
@@ -126,8 +129,7 @@ class Regime(Stateful):
             if not (posterior and posterior.tracking):  # the mean may fit nothing
                 draws = sample.points[:, resample(sample.weights, 64, 0.5)]
                 belief = belief._replace(mean=draws[:, belief.squared_distance(draws).argmin()])
-        followed = bool(self.guide or engine.model.drift)
-        return Viewpoint(self.columns[best], best, *belief, followed, self.dispersion)
+        return Viewpoint(self.columns[best], best, *belief, bool(self.guide), self.dispersion)
 
     def audit(self, view: Viewpoint, until: int | None = None) -> Audit | None:
         """Of the readings before that row of the history; None if they are too few."""
@@ -172,7 +174,7 @@ class Regime(Stateful):
         ledger.leaps = ledger.leaps[ledger.leaps[:, 0] < len(ledger.whole) + start]
         for alarm in self.alarms:
             alarm.reset()
-        if known[start] and (audit := self.audit(view._replace(point=path[:, start]))):
+        if known[: start + 1].any() and (audit := self.audit(view._replace(point=path[:, start]))):
             self.hand_to(Guide.of(audit), start, path[:, start])
 
     def residuals(self, best: int, sample: Sample | None = None) -> Residuals:
@@ -218,3 +220,15 @@ class Regime(Stateful):
             self.outliers += round(gone.junk)
             sound = bool(self.gaussian()) and not stopgap
             self.ledger.take(self.history.take_first(leaving), self.viewpoint(), sound)
+
+
+def _lump(engine: Engine) -> Gaussian | None:
+    """Of particles under drift, once they are close enough together to linearise about."""
+    if not (drifting := engine.model.drift.drifting):
+        return None
+    points, weights = engine.sample(coarse=True)
+    fitted = Gaussian.fit(points, weights)
+    offsets = ((points - fitted.mean[:, None]) / fitted.sds[:, None])[drifting]
+    kurtosis = np.square(np.square(offsets)).dot(weights)
+    narrow = (fitted.sds[drifting] < _LUMP) & (kurtosis > 2.2) & (kurtosis < 5)
+    return fitted if narrow.all() else None

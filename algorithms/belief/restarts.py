@@ -6,7 +6,7 @@ not, the formula is at fault there, and always was.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
@@ -16,10 +16,10 @@ from nextshot.algorithms.audit.audit import SPARE_ROWS
 from nextshot.algorithms.audit.ledger import corners
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.checks.history import EVIDENCE, SCORE
-from nextshot.algorithms.engines.base import Engine
+from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.models.outliers import relaxed
 from nextshot.algorithms.numerics.arrays import Array, resample
-from nextshot.algorithms.readings.rows import SETTINGS, Readings
+from nextshot.algorithms.readings.rows import SETTINGS
 
 _DRAWS = 32
 
@@ -96,19 +96,13 @@ def _contradicts_the_past(fresh: Regime, old: Regime, start: int) -> bool:
     view = old.viewpoint()
     before = history.path(view.model, view.point)[0][:, [start]]
     points, weights = fresh.rivals.leader.sample(coarse=True)
-    fit = _fitter(relaxed(rows, old.dispersion))
-    afresh = fit(fresh.rivals.leader, points[:, resample(weights, _DRAWS, 0.5)])
-    return fit(engine, before) - afresh > tuning.SUSPICION
+    rows, draws = relaxed(rows, old.dispersion), points[:, resample(weights, _DRAWS, 0.5)]
+    return (
+        _fit(engine.model, before, rows) - _fit(fresh.rivals.leader.model, draws, rows)
+        > tuning.SUSPICION
+    )
 
 
-def _fitter(rows: Array) -> Callable[[Engine, Array], float]:
-    readings = Readings(rows, flat=True)
-
-    def fit(engine: Engine, points: Array) -> float:
-        model, values = engine.model, engine.model.space.values(points[:, :, None])
-        mean = model.predict(values, readings, (points.shape[1], len(rows)))
-        real = model.likelihood.log_density(mean, model.sigma(values, readings), readings)
-        each = model.outliers.mix(real, readings).sum(axis=1)
-        return float(np.logaddexp.reduce(each)) - math.log(len(each))
-
-    return fit
+def _fit(model: Model, points: Array, rows: Array) -> float:
+    each = model.flat_log_likelihood(model.space.values(points[:, :, None]), rows, points.shape[1])
+    return float(np.logaddexp.reduce(each.sum(axis=1))) - math.log(len(each))

@@ -26,7 +26,7 @@ from nextshot.algorithms.snapshots.state import State, Stateful
 
 MOST_ROWS = 256  # in one update; a longer trace is taken in pieces
 _ROW_WORK = 2e-4  # nominal seconds
-_WATCHFUL = 4  # times as many glances, at a stream that has jumped
+_WATCHFUL = 4  # times as many glances, after an alarm or a jump
 
 
 class Supervisor(Stateful):
@@ -78,17 +78,17 @@ class Supervisor(Stateful):
 
     def _glance(self) -> None:
         regime = self.regime
-        spacing = tuning.GLANCE_EVERY // (_WATCHFUL if len(regime.ledger.leaps) else 1)
-        self._next_glance = regime.rows + spacing
         moved = regime.shift(regime.rivals.best)
         runs = [each.rows for each in regime.alarm.suspects if each.nats >= tuning.ALARM]
         runs = [min(each, len(regime.history)) for each in runs]
+        watchful = runs or len(regime.ledger.leaps)
+        self._next_glance = regime.rows + tuning.GLANCE_EVERY // (_WATCHFUL if watchful else 1)
         if runs:
             self._next_inquiry = regime.rows + max(min(runs) // 4, 2)
-        if not (runs or regime.guide or moved.nats > tuning.SUSPICION + 1):
-            return
         may_restart = self._models[0].stream.engine == "auto"
-        if may_restart and self._models[0].setting_names and self._went_dark([*runs, moved.rows]):
+        if may_restart and self._went_dark(runs or [tuning.GLANCE_EVERY // 4]):
+            return
+        if not (runs or regime.guide or moved.nats > tuning.SUSPICION + 1):
             return
         runs = self._pursue(moved, runs, may_restart)
         for start in restarts.starts_to_try(regime, runs) if runs and may_restart else ():
@@ -123,7 +123,7 @@ class Supervisor(Stateful):
 
     def _went_dark(self, runs: list[int]) -> bool:
         regime, needed = self.regime, restarts.nats_needed(self.regime)
-        starts = (onset(regime, each, needed) for each in dict.fromkeys(runs) if each)
+        starts = (onset(regime, each, needed) for each in dict.fromkeys(runs))
         if (start := next((each for each in starts if each is not None), None)) is None:
             return False
         dark = list(regime.history.updates(start))
@@ -138,7 +138,7 @@ class Supervisor(Stateful):
 
     def _wait(self, blackout: Blackout, readings: Readings, elapsed: float) -> None:
         blackout.take(readings, elapsed)
-        if returned := list(blackout.since_the_return()):
+        if returned := blackout.since_the_return():
             self.blackout = None
             self.dark_rows += blackout.rows - sum(len(each) for each, _ in returned)
             self._next_inquiry = self._next_glance = self._audited_at = self.regime.rows
@@ -146,7 +146,7 @@ class Supervisor(Stateful):
                 self.regime.take(each, gap)
         elif blackout.found_elsewhere():
             self.blackout = None
-            self._restart(blackout.seeker, len(self.regime.history))
+            self._restart(blackout.successor(), len(self.regime.history))
 
     def _restart(self, fresh: Regime, start: int) -> None:
         old = self.regime

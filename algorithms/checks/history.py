@@ -16,9 +16,9 @@ from nextshot.algorithms.readings.rows import SETTINGS, Readings
 from nextshot.algorithms.snapshots.state import Stateful
 
 # After a forecast come: the seconds before its update, or NaN past the update's first row; the log
-# evidence before it, of the config as written and of the forecasts that were made; and the leading
-# model with its mean, or -1 if it was searching.
-MEAN, SPREAD, SIGMA, ELAPSED, EVIDENCE, SCORE, MODEL, POINT = range(8)
+# evidence before it, of the config as written and of the forecasts that were made; 1 if the belief
+# is since known to have lagged; and the leading model with its mean, or -1 if it was searching.
+MEAN, SPREAD, SIGMA, ELAPSED, EVIDENCE, SCORE, OUTDATED, MODEL, POINT = range(9)
 
 
 class History(Stateful):
@@ -61,7 +61,8 @@ class History(Stateful):
         belief: Gaussian | None,
     ) -> None:
         point = belief.mean.tolist() if belief else []
-        rest = (elapsed, *scores, model if belief else -1, *point, *self._blank[len(point) :])
+        point += self._blank[len(point) :]
+        rest = (elapsed, *scores, 0.0, model if belief else -1, *point)
         forecast = (
             expected.mean,
             expected.spread,

@@ -27,6 +27,8 @@ Columns = dict[str, Array]
 Score = Callable[[Columns, int], Array]
 
 _MOST_CONTENDERS = 4
+_HINT = 1.0  # nats for a missing term, from which probes come every few designs
+_EAGER = 5
 _THRIFT = 0.2  # how much more a check is worth if it also narrows the targets as well as any
 
 
@@ -65,10 +67,8 @@ class Optimiser:
             (self._is_due(period, count) or alarm >= tuning.SUSPICION) and not leader.exploring
         ):
             score = _check(leader, weight, turn, calm=alarm < tuning.SUSPICION)
-        elif self._probe_is_due(regime, count) and not leader.exploring:
-            probes = Probes(regime, self._aims[regime.rivals.best], leader, weight)
-            third = count // self._probe_period % 3 == 0
-            score = probes.worth if probes.are_urgent or (probes and third) else worth
+        elif not leader.exploring and (probes := self._probes(regime, leader, weight, count)):
+            score = probes.worth
         unsettled = count < PARENTS or any(each.exploring for each in contenders)
         far = unsettled or (score is not worth and len(self._knobs) > 1)  # from any parent
         size = self._candidates * (1 + far * min(len(self._knobs), 2))
@@ -112,12 +112,20 @@ class Optimiser:
     def _is_due(self, period: int, count: int) -> bool:
         return bool(period) and -count % period < self._batch
 
-    def _probe_is_due(self, regime: Regime, count: int) -> bool:
-        """They come more often while a term is suspected, until that is settled."""
+    def _probes(
+        self, regime: Regime, leader: Contender, weight: float, count: int
+    ) -> Probes | None:
+        """If one is due: less often while no term has much leverage, and more often while one is
+        suspected, until that is settled."""
         period, suspicion = self._probe_period, regime.survey.suspicion if regime.survey else 0.0
-        if tuning.SUSPICION < suspicion < tuning.DECISIVE:
-            period = min(period, 3)
-        return self._is_due(period, count + self._probe_period // 2)
+        routine = self._is_due(period, count + period // 2)
+        extra = period and _HINT < suspicion < tuning.DECISIVE and self._is_due(_EAGER, count + 1)
+        if not (routine or extra):
+            return None
+        probes = Probes(regime, self._aims[regime.rivals.best], leader, weight)
+        seldom = count // period % 3 == 0
+        due = (extra and probes.suspicion > _HINT) or (routine and (seldom or probes.are_urgent))
+        return probes if due else None
 
     def _contenders(self, regime: Regime, turn: int) -> tuple[list[Contender], list[float]]:
         """The leader comes first."""

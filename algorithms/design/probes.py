@@ -20,7 +20,7 @@ _USUAL_SIZE = 3.0  # sds of noise: the effect on a reading of a term that is sti
 _MATTERS, _URGENT = 0.5, 2.5  # leverage
 _MOST_LEVERAGE = 100.0
 _MOST_SUSPICION = 4.0  # nats
-_THRIFT = 0.75  # of its cost, that a probe saves if it narrows the targets as well as any
+_THRIFT = 0.5  # of its cost, that a probe saves if it narrows the targets as well as any
 
 
 class Probes:
@@ -45,6 +45,11 @@ class Probes:
     @property
     def are_urgent(self) -> bool:
         return bool((self._leverage * self._suspicion > _URGENT).any())
+
+    @property
+    def suspicion(self) -> float:
+        """The largest log Bayes factor of a term that matters, or 0."""
+        return float(np.log(self._suspicion[self._leverage > _MATTERS].max(initial=1.0)))
 
     def worth(self, settings: dict[str, Array], size: int) -> Array:
         gains, narrowing = self._gains(settings, size)

@@ -102,6 +102,13 @@ class Model:
         mean = self.predict(values, readings, draws)
         return np.asarray(self.likelihood.log_density(mean, self.sigma(values, readings), readings))
 
+    def flat_log_likelihood(self, values: Values, rows: Array, draws: int) -> Array:
+        """Of each row, outlier or not, as (draws, rows). Each value has the shape (draws, 1)."""
+        readings = Readings(rows, flat=True)
+        mean = self.predict(values, readings, (draws, len(rows)))
+        real = self.likelihood.log_density(mean, self.sigma(values, readings), readings)
+        return np.asarray(self.outliers.mix(real, readings))
+
     def jacobian(self, points: Array, readings: Readings) -> tuple[Array, Array]:
         """Predictions (draws, rows), and their slopes in z (draws, coordinates, rows).
 

@@ -16,7 +16,7 @@ def upgrade(old: State, models: Sequence[Model]) -> State:
     new, belief = Supervisor(models, old["seed"]).state(), old["belief"]
     history, notes = belief["regime"]["history"], SETTINGS + len(models[0].setting_names)
     table = history["table"]["table"]
-    table = np.insert(table, notes + SCORE, table[:, notes + EVIDENCE], axis=1)
+    table = np.insert(table, notes + SCORE, [table[:, notes + EVIDENCE], 0 * table[:, 0]], axis=1)
     regime = new["regime"] | belief["regime"] | {"history": history | {"table": {"table": table}}}
     regime["ledger"]["box"] = corners_of(history["box"])
     return old | {
