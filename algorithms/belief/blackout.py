@@ -133,6 +133,17 @@ def onset(regime: Regime, suspect: int, needed: float) -> int | None:
     return max(earliest, int(starts[1])) if regime.ledger.revisits(history, start) else None
 
 
+def may_be_dark(regime: Regime, start: int, fresh: Regime) -> bool:
+    """Whether a flat level does as well as a fresh regime, on rows that are too few to be sure."""
+    rows = regime.history.rows[start:]
+    if not regime.rivals.leader.model.setting_names or len(rows) > tuning.RECENT_ROWS // 4:
+        return False
+    flat = _flat(regime, rows)
+    return bool(
+        flat.log_densities(rows).sum() + flat.log_occam > fresh.rivals.log_evidence - _AS_LIKELY
+    )
+
+
 def _expected_from(regime: Regime, start: int) -> Array:
     """The mean of each row from that one on, by the belief of that time, which may have slipped."""
     view, later = regime.viewpoint(), regime.history.part(start)

@@ -116,7 +116,11 @@ def _jumping(audit: Audit, flaw: Jumps) -> str:
     name = model.space.names[flaw.index]
     size = _amount(model, name, np.median(np.abs(sizes)) * audit.scene.slope(flaw.index))
     if len(bins) > 1:
-        return f"{name} has jumped {len(bins)} times, by about {size}. The estimate follows it."
+        rate = audit.scene.slope(flaw.index) * math.sqrt(np.square(sizes).sum() / audit.scene.span)
+        return (
+            f"{name} has jumped {len(bins)} times, by about {size}, and the estimate follows it. "
+            f"If it really wanders, and the tracker slips, set drift = {_plain(rate)}."
+        )
     since = audit.scene.bins.rows[bins[0] :].sum()
     return f"{name} jumped by about {size}. Its estimate is of the last {since:,.0f} readings."
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.belief import pursuit, restarts
-from nextshot.algorithms.belief.blackout import Blackout, onset
+from nextshot.algorithms.belief.blackout import Blackout, may_be_dark, onset
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.checks.change_points import Shift
 from nextshot.algorithms.engines.base import Engine
@@ -88,15 +88,24 @@ class Supervisor(Stateful):
         may_restart = self._models[0].stream.engine == "auto"
         if may_restart and self._went_dark(runs or [tuning.GLANCE_EVERY // 4]):
             return
-        if not (runs or regime.guide or moved.nats > tuning.SUSPICION + 1):
+        if not (runs or moved.nats > tuning.SUSPICION + 1 or self._is_watching):
             return
         runs = self._pursue(moved, runs, may_restart)
         for start in restarts.starts_to_try(regime, runs) if runs and may_restart else ():
             if self._budget.credit > 0:
                 fresh = self._fresh_regime(start)
-                if restarts.should_take_over(fresh, regime, start):
+                if restarts.should_take_over(fresh, regime, start) and not may_be_dark(
+                    regime, start, fresh
+                ):
                     self._restart(fresh, start)
                     return
+
+    @property
+    def _is_watching(self) -> bool:
+        """Whether it audits with no fresh surprise: to steer a guide, or as a long run doubles."""
+        regime = self.regime
+        overdue = regime.rows >= 2 * max(self._audited_at, tuning.RECENT_ROWS)
+        return bool(regime.guide or regime.dispersion > 1 or overdue)
 
     def _pursue(self, moved: Shift, runs: list[int], may_restart: bool) -> list[int]:
         """Returns the lengths of the runs that are still suspect."""
@@ -113,7 +122,7 @@ class Supervisor(Stateful):
             return suspects
         leapt = bool(leap and pursuit.follow_leap(regime, leap))
         waited = regime.rows - self._audited_at >= min(regime.rows // 16, tuning.RECENT_ROWS // 2)
-        if leapt or (waited and (runs or regime.guide or moved.nats >= tuning.ALARM)):
+        if leapt or (waited and (runs or moved.nats >= tuning.ALARM or self._is_watching)):
             self._audited_at, history = regime.rows, regime.history
             if audit := regime.audit(regime.viewpoint()):
                 pursuit.follow_audit(regime, audit)
