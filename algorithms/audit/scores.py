@@ -7,6 +7,7 @@ import numpy as np
 from nextshot.algorithms.numerics.arrays import Array
 
 SIZES = (0.1, 30.0)  # of a term's effect on a reading, in sds of noise: the range of its prior
+_USUAL = 3.0
 _GRID = np.geomspace(*SIZES, 6)
 
 
@@ -18,6 +19,11 @@ class Scores(NamedTuple):
     information: Array  # (T,) on each term's coefficient, after that
     log_factors: Array  # (T,): the Bayes factor of each
     units: Array  # (T,): the coefficient that changes readings by one sd
+
+    @property
+    def variances(self) -> Array:
+        """Of each coefficient, if the term is there."""
+        return np.asarray(1 / (self.information + (_USUAL * self.units) ** -2.0))
 
     @classmethod
     def of(cls, gram: Array, dimension: int, rows: float, scale: float) -> "Scores":

@@ -19,14 +19,16 @@ class Survey(NamedTuple):
     rows: int  # that it covers
     gram: Array  # of the columns
     suspicion: float = 0.0  # the largest log Bayes factor of a term
+    leverage: float = 0.0  # the largest that a term has on any unknown
 
     @classmethod
     def of(cls, view: Viewpoint, history: History, until: int) -> "Survey":
         survey = cls(view.model, until, len(history), Linearised(view, history).gram())
         if not np.isfinite(survey.gram).all():
             return survey._replace(gram=np.zeros(survey.gram.shape))
-        factors = survey.scores(view.columns, view.dispersion)[0].log_factors
-        return survey._replace(suspicion=float(np.nan_to_num(factors).max()))
+        scores = survey.scores(view.columns, view.dispersion)[0]
+        suspicion = float(np.nan_to_num(scores.log_factors).max())
+        return survey._replace(suspicion=suspicion, leverage=float(leverages(view, scores).max()))
 
     def plus(self, view: Viewpoint, history: History, until: int) -> "Survey":
         """With the rows since, as far as the history has them. Only their settings count."""
@@ -43,3 +45,13 @@ class Survey(NamedTuple):
         matrix = columns.centring(self.gram)[:, wanted]
         gram = matrix.T @ self.gram @ matrix
         return Scores.of(gram, columns.dimension, self.rows, dispersion), matrix[:, :-1]
+
+
+def leverages(view: Viewpoint, scores: Scores) -> Array:
+    """(unknowns, terms): the variance that a term could add to an unknown, over what that has."""
+    added = np.square(scores.mimicry) * scores.variances
+    # An unknown that depends on a setting is in doubt itself, though nothing mimics that.
+    for order, term in enumerate(view.columns.terms):
+        if term.kind == "dependence" and term.beside is not None:
+            added[term.beside, order] += scores.covariance[term.beside, term.beside]
+    return np.asarray(np.nan_to_num(added / np.square(view.factor).sum(axis=1)[:, None]))

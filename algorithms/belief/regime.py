@@ -194,7 +194,7 @@ class Regime(Stateful):
 
     def keep_survey(self) -> None:
         if self.rows >= self._next_survey:
-            self._next_survey = self.rows + min(self.rows // 3, tuning.RECENT_ROWS)
+            self._next_survey = self.rows + min(self.rows // 2, tuning.RECENT_ROWS)
             view, self.survey = self.columns[self.rivals.best].terms and self.viewpoint(), None
             if view and self.gaussian() and self.ledger.revisits(self.history):
                 self.survey = Survey.of(view, self.ledger.with_(self.history), self.rows)

@@ -26,6 +26,7 @@ from nextshot.algorithms.snapshots.state import State, Stateful
 
 MOST_ROWS = 256  # in one update; a longer trace is taken in pieces
 _ROW_WORK = 2e-4  # nominal seconds
+_LATELY = 8  # rows
 _WATCHFUL = 4  # times as many glances, after an alarm or a jump
 
 
@@ -86,9 +87,12 @@ class Supervisor(Stateful):
         if runs:
             self._next_inquiry = regime.rows + max(min(runs) // 4, 2)
         may_restart = self._models[0].stream.engine == "auto"
-        if may_restart and self._went_dark(runs or [tuning.GLANCE_EVERY // 4]):
+        uneasy = runs or moved.nats > tuning.SUSPICION + 1 or self._is_watching
+        # With no signal a belief soon turns vague, and then nothing surprises it any more.
+        vague = regime.rows < self._next_inquiry + tuning.GLANCE_EVERY or not regime.gaussian()
+        if may_restart and (uneasy or vague) and self._went_dark(runs or [_LATELY]):
             return
-        if not (runs or moved.nats > tuning.SUSPICION + 1 or self._is_watching):
+        if not uneasy:
             return
         runs = self._pursue(moved, runs, may_restart)
         for start in restarts.starts_to_try(regime, runs) if runs and may_restart else ():

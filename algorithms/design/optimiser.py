@@ -19,7 +19,7 @@ from nextshot.algorithms.design import utility
 from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.design.cost import Cost
 from nextshot.algorithms.design.knobs import PARENTS, Knobs
-from nextshot.algorithms.design.probes import Probes
+from nextshot.algorithms.design.probes import MATTERS, Probes
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
 
@@ -120,7 +120,7 @@ class Optimiser:
         period, suspicion = self._probe_period, regime.survey.suspicion if regime.survey else 0.0
         routine = self._is_due(period, count + period // 2)
         extra = period and _HINT < suspicion < tuning.DECISIVE and self._is_due(_EAGER, count + 1)
-        if not (routine or extra):
+        if not (routine or extra) or (regime.survey and regime.survey.leverage <= MATTERS):
             return None
         probes = Probes(regime, self._aims[regime.rivals.best], leader, weight)
         seldom = count // period % 3 == 0

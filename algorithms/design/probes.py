@@ -9,15 +9,14 @@ readings already suggest it.
 import numpy as np
 
 from nextshot.algorithms.audit.scores import Scores
-from nextshot.algorithms.audit.survey import Survey
+from nextshot.algorithms.audit.survey import Survey, leverages
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.design import utility
 from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, Readings
 
-_USUAL_SIZE = 3.0  # sds of noise: the effect on a reading of a term that is still untested
-_MATTERS, _URGENT = 0.5, 2.5  # leverage
+MATTERS, _URGENT = 0.5, 2.5  # leverage
 _MOST_LEVERAGE = 100.0
 _MOST_SUSPICION = 4.0  # nats
 _THRIFT = 0.5  # of its cost, that a probe saves if it narrows the targets as well as any
@@ -40,7 +39,7 @@ class Probes:
             self._weigh(survey.plus(view, regime.history, regime.rows))
 
     def __bool__(self) -> bool:
-        return bool((self._leverage > _MATTERS).any())
+        return bool((self._leverage > MATTERS).any())
 
     @property
     def are_urgent(self) -> bool:
@@ -49,7 +48,7 @@ class Probes:
     @property
     def suspicion(self) -> float:
         """The largest log Bayes factor of a term that matters, or 0."""
-        return float(np.log(self._suspicion[self._leverage > _MATTERS].max(initial=1.0)))
+        return float(np.log(self._suspicion[self._leverage > MATTERS].max(initial=1.0)))
 
     def worth(self, settings: dict[str, Array], size: int) -> Array:
         gains, narrowing = self._gains(settings, size)
@@ -59,21 +58,15 @@ class Probes:
 
     def untested(self, settings: dict[str, Array], size: int) -> Array:
         """The most that each would say of a term that matters, over all that is known of it."""
-        return np.asarray(self._gains(settings, size)[0][self._leverage > _MATTERS].max(axis=0))
+        return np.asarray(self._gains(settings, size)[0][self._leverage > MATTERS].max(axis=0))
 
     def _weigh(self, survey: Survey) -> Scores:
         view, d = self._view, self._view.columns.dimension
         scores, matrix = survey.scores(view.columns, view.dispersion)
         self._unmimicked = (matrix[:, d:] - matrix[:, :d] @ scores.mimicry).T
-        self._variances = 1 / (scores.information + (_USUAL_SIZE * scores.units) ** -2.0)
-        added = np.square(scores.mimicry) * self._variances
-        # An unknown that depends on a setting is in doubt itself, though nothing mimics that.
-        for order, term in enumerate(view.columns.terms):
-            if term.kind == "dependence" and term.beside is not None:
-                added[term.beside, order] += scores.covariance[term.beside, term.beside]
+        self._variances = scores.variances
         aimed = self._aim.coordinates if not self._aim.derived else np.arange(d)
-        variances = np.square(view.factor).sum(axis=1)
-        self._leverage = np.nan_to_num((added / variances[:, None])[aimed].max(axis=0))
+        self._leverage = leverages(view, scores)[aimed].max(axis=0)
         return scores
 
     def _gains(self, settings: dict[str, Array], size: int) -> tuple[Array, Array]:
