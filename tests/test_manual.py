@@ -118,6 +118,4 @@ def test_every_config_key_and_warning_is_explained():
     assert {
         key for key in keys if not re.search(rf"`[^`\n]*\b{key}\b[^`\n]*`|\n{key} =", text)
     } == set()
-    assert [
-        code for code in WarningCode.__args__ if f"| `{code}` |" not in page("methods.md")
-    ] == []
+    assert [code for code in WarningCode.__args__ if f"| `{code}` |" not in page("trust.md")] == []

@@ -28,7 +28,7 @@ Score = Callable[[Columns, int], Array]
 
 _MOST_CONTENDERS = 4
 _HINT = 1.0  # nats for a missing term, from which probes come every few designs
-_EAGER = 5
+_EAGER, _SELDOM = 5, 4  # one design in so many then; and one probe in so many, while none is urgent
 _THRIFT = 0.2  # how much more a check is worth if it also narrows the targets as well as any
 
 
@@ -123,7 +123,7 @@ class Optimiser:
         if not (routine or extra) or (regime.survey and regime.survey.leverage <= MATTERS):
             return None
         probes = Probes(regime, self._aims[regime.rivals.best], leader, weight)
-        seldom = count // period % 3 == 0
+        seldom = count // period % _SELDOM == 0
         due = (extra and probes.suspicion > _HINT) or (routine and (seldom or probes.are_urgent))
         return probes if due else None
 

@@ -16,7 +16,7 @@ from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, Readings
 
-MATTERS, _URGENT = 0.5, 2.5  # leverage
+MATTERS, _URGENT = 0.5, 4.0  # leverage
 _MOST_LEVERAGE = 100.0
 _MOST_SUSPICION = 4.0  # nats
 _THRIFT = 0.5  # of its cost, that a probe saves if it narrows the targets as well as any

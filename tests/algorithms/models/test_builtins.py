@@ -23,7 +23,9 @@ def test_a_closed_loop_closes_in_on_the_truth_with_honest_error_bars(name, n):
 
         assert estimate.health.restarts == 0
         for key in builtin.target:
-            assert model.parameters[key].sd < 0.4 * prior[key].sd, key
+            assert (model.parameters[key].as_written or model.parameters[key]).sd < 0.4 * prior[
+                key
+            ].sd, key
         priors = config.models[name].parameters
         values = {key: np.float64(system.truth.get(key, priors[key].fixed)) for key in priors}
         derived = {key: Formula(part.text, values)(values) for key, part in builtin.derived.items()}

@@ -1,0 +1,301 @@
+"""What users get when the experiment is not as the config says."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+
+from nextshot.algorithms import Estimator
+from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.simulation import SimulatedSystem
+from nextshot.algorithms.simulation.flaws import Flaws
+from support.streams import (
+    belief,
+    closed_loop,
+    estimator,
+    follow,
+    fringe,
+    kalman,
+    sds_off,
+    table,
+    warnings,
+)
+
+LEVEL = {"x": {"uniform": [-30, 30], "unit": "V"}}
+X = {"x": {"min": -5, "max": 5}}
+LINE = {"p": {"uniform": [-3, 3]}, "h": {"uniform": [0.7, 1.3]}, "b": {"uniform": [0, 0.4]}}
+PEAK = "b + h/(1 + (2*(x - p))**2)"
+FRINGE = {"f": 3.0, "T2": 8.0, "a": 0.4}
+DARK = Flaws(dark=range(150, 250))
+
+
+def peak(**stream):
+    return table(PEAK, LINE, **{"sigma": 0.05, "settings": X, "target": ["p"], **stream})
+
+
+def feed(found, values):
+    for value in values:
+        found.tell({}, float(value))
+    return found
+
+
+def causes(found):
+    return {each.cause for each in found.estimate().health.allowances if each.probability > 0.9}
+
+
+def said(found):
+    return " ".join(each.message for each in found.estimate().health.warnings)
+
+
+def test_a_config_that_is_right_gets_no_warning_and_seldom_any_allowance():
+    runs = [closed_loop(peak(), 200, seed)[0] for seed in range(8)]
+    assert not any(warnings(each) - {"at_edge"} for each in runs)
+    assert sum(belief(each, "p").as_written is not None for each in runs) <= 2
+    assert "as_written" not in estimator("x", LEVEL).estimate().model_dump_json()
+
+
+@pytest.mark.parametrize("declared", [0.0, 0.02])
+def test_a_drift_that_is_left_out_or_too_small_is_followed_as_if_it_were_declared(declared):
+    rng = np.random.default_rng(0)
+    values = np.cumsum(0.2 * rng.normal(size=700)) + rng.normal(size=700)
+    prior = {"x": LEVEL["x"] | {"drift": declared}}
+    found = feed(estimator("x", prior, interval=1.0, outliers=0), values)
+    mean, sd, _ = kalman(values, [0] + [1] * 699, 0, 17, 1, 0.2)
+    x, rate = belief(found, "x"), found.estimate().models["m"].drift["x"]
+    assert (x.mean, x.sd) == (pytest.approx(mean, abs=0.3 * sd), pytest.approx(sd, rel=0.15))
+    assert rate.low < 0.2 < rate.high < 2 * rate.low
+    assert x.as_written.sd < x.sd / 2
+    assert (warnings(found), causes(found)) == ({"moving"}, {"drift"})
+    advice = re.search(r"V/√s: (add|raise it to) drift = ([\d.]+)\.", said(found))
+    assert advice[1] == ("raise it to" if declared else "add")
+    assert float(advice[2]) == pytest.approx(rate.mean, rel=0.05)
+
+
+def test_as_written_and_the_evidence_are_those_of_the_config():
+    values = np.linspace(0, 1.8, 300) + np.random.default_rng(1).normal(size=300)
+    found = feed(estimator("x", {"x": {"normal": [0, 5]}}), values)
+    mean, sd, evidence = kalman(values, [0] * 300, 0, 5, 1, 0)
+    plain = belief(found, "x").as_written
+    assert (plain.mean, plain.sd) == pytest.approx((mean, sd), rel=0.02)
+    assert found.estimate().models["m"].log_evidence == pytest.approx(evidence, abs=0.1)
+    assert "interval = 1" in said(found)  # it has no clock
+    assert np.std(found.sample(4000)["x"]) == pytest.approx(belief(found, "x").sd, rel=0.1)
+
+
+def test_a_drift_that_begins_late_is_followed():
+    rng = np.random.default_rng(2)
+    truth = np.r_[np.zeros(2000), np.cumsum(0.15 * rng.normal(size=300))]
+    found = feed(estimator("x", LEVEL, interval=1.0), truth + rng.normal(size=2300))
+    assert sds_off(found, "x", truth[-1]) < 3
+    assert belief(found, "x").sd < 0.6
+    assert warnings(found)
+
+
+def test_designs_follow_a_fringe_that_drifts_through_many_periods():
+    flaws = Flaws(drift={"f": 0.02})
+    found, system = closed_loop(fringe(interval=1.0), 700, truth=FRINGE, flaws=flaws)
+    assert sds_off(found, "f", system.truth["f"]) < 4
+    assert belief(found, "f").sd < 0.08
+    assert "moving" in warnings(found)
+
+
+def test_a_drift_with_a_flicker_spectrum_is_covered():
+    stream, errors = table("x", LEVEL, interval=1.0), []
+    for seed in range(3):
+        found, system = closed_loop(
+            stream, 300, seed, truth={"x": 0}, flaws=Flaws(flicker={"x": 1})
+        )
+        for _ in range(10):
+            follow(found, system, 20)
+            errors.append(sds_off(found, "x", system.truth["x"]))
+        assert warnings(found)
+    assert np.sqrt(np.mean(np.square(errors))) < 1.5
+
+
+def test_telegraph_jumps_are_followed_with_the_error_bar_of_the_last_level():
+    truth = 3.0 * (np.arange(760) // 110 % 2)
+    prior = {"x": LEVEL["x"] | {"drift": 0.005}}
+    found = estimator("x", prior, interval=1.0)
+    feed(found, truth + np.random.default_rng(3).normal(size=760))
+    assert sds_off(found, "x", 0) < 3
+    assert belief(found, "x").sd == pytest.approx(0.1, rel=0.3)
+    assert "x has jumped 6 times, by about" in said(found)
+    assert found.estimate().health.restarts == 0
+
+
+def test_slow_noise_widens_the_error_bar_to_the_true_scatter_of_a_mean():
+    flaws = Flaws(correlation=0.8)
+    found, _ = closed_loop(table("x", LEVEL), 1000, truth={"x": 1.0}, flaws=flaws)
+    assert 0.8 < belief(found, "x").sd / np.sqrt(9 / 1000) < 1.8  # a drift is not ruled out
+    assert belief(found, "x").as_written.sd == pytest.approx(np.sqrt(1 / 1000), rel=0.05)
+    assert (warnings(found), causes(found)) == ({"poor_fit"}, {"correlated_noise"})
+
+
+def test_excess_noise_widens_it_by_as_much_and_the_warning_gives_the_sigma():
+    found = feed(estimator("x", LEVEL), 2 * np.random.default_rng(4).normal(size=400))
+    assert belief(found, "x").sd == pytest.approx(0.1, rel=0.1)
+    assert causes(found) == {"excess_noise"}
+    assert float(re.search(r"set sigma = ([\d.]+),", said(found))[1]) == pytest.approx(2, rel=0.1)
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.0005])
+def test_a_missing_phase_is_named_and_its_cure_works(drift):
+    stream = fringe(interval=1.0, shots=200)
+    model = stream["models"]["m"]
+    model["parameters"]["f"]["drift"] = drift
+    flaws = Flaws(formula="0.5 + a*exp(-t/T2)*cos(2*pi*f*t + 0.3)")
+    found, system = closed_loop(stream, 400, truth=FRINGE, flaws=flaws)
+    advice = re.search(r"cosine seems to need a phase of (\S+) ± (\S+): write (.+?),", said(found))
+    assert abs(float(advice[1]) - 0.3) < 3 * float(advice[2]) < 0.2
+    assert sds_off(found, "f", system.truth["f"]) < 3
+
+    model["formula"] = "0.5 + a*exp(-t/T2)*" + advice[3]
+    model["parameters"]["k"] = {"uniform": [-1, 1]}
+    cured, system = closed_loop(stream, 300, truth=FRINGE | {"k": 0.3})
+    assert not warnings(cured)
+
+
+def test_a_term_that_is_in_no_list_still_draws_a_warning_and_a_wider_error_bar():
+    flaws = Flaws(formula=PEAK + " + 0.2/(1 + (2*(x - p - 1))**2)")
+    found, _ = closed_loop(peak(), 400, truth={"p": 0.0, "h": 1.0, "b": 0.2}, flaws=flaws)
+    assert "poor_fit" in warnings(found)
+    assert belief(found, "p").sd > 2 * belief(found, "p").as_written.sd
+
+
+@pytest.mark.parametrize("stream", [fringe(interval=1.0), peak(interval=1.0)])
+def test_nothing_is_learnt_while_the_signal_is_gone_and_it_picks_up_again(stream):
+    (name,) = stream["target"]
+    found, system = closed_loop(stream, 150, seed=3, flaws=DARK)
+    before = belief(found, name)
+    follow(found, system, 30)
+    assert "no_signal" in warnings(found)
+    dark = belief(found, name)
+    follow(found, system, 70)
+    assert belief(found, name) == dark
+    assert dark.sd > 0.95 * (before.as_written or before).sd
+    assert sds_off(found, name, system.truth[name]) < 3
+    follow(found, system, 100)
+    assert (warnings(found) - {"at_edge"}, found.estimate().health.restarts) == (set(), 0)
+    assert (belief(found, name).as_written or belief(found, name)).sd < dark.sd
+    assert sds_off(found, name, system.truth[name]) < 3
+
+
+def test_a_drifting_line_grows_less_certain_in_the_dark_and_is_not_chased_off_the_range():
+    stream = peak(interval=1.0)
+    stream["models"]["m"]["parameters"] = LINE | {"p": LINE["p"] | {"drift": 0.01}}
+    found, system = closed_loop(stream, 250, seed=2, flaws=DARK)
+    assert "no_signal" in warnings(found)
+    assert belief(found, "p").sd == pytest.approx(0.1, rel=0.2)
+    assert sds_off(found, "p", system.truth["p"]) < 3
+
+
+def test_a_signal_that_comes_back_elsewhere_is_found():
+    found, system = closed_loop(peak(), 200, truth={"p": -2.0}, flaws=DARK)
+    system.truth["p"] = 2.0
+    follow(found, system, 150)
+    assert sds_off(found, "p", 2.0) < 3
+    assert belief(found, "p").sd < 0.02
+    assert warnings(found) - {"at_edge"} == {"changed"}
+
+
+def test_a_cable_that_is_off_from_the_start_gives_no_lock():
+    found, system = closed_loop(fringe(), 120, truth=FRINGE, flaws=Flaws(dark=range(120)))
+    assert "no_signal" in warnings(found)
+    assert belief(found, "f").sd > 1
+    follow(found, system, 120)
+    assert sds_off(found, "f", 3.0) < 3
+    assert not warnings(found) - {"at_edge"}
+
+
+def test_a_restart_says_how_much_it_left_out():
+    noise = np.random.default_rng(5).normal(size=300)
+    found = feed(estimator("x", LEVEL), noise + 12 * (np.arange(300) >= 200))
+    assert warnings(found) == {"changed"}
+    assert "the last 100 readings, and leaves out the 200 before" in said(found)
+
+
+def test_a_raster_whose_background_steps_keeps_all_its_rows():
+    settings = {"y": {"min": 0, "max": 1}} | X
+    priors = LINE | {"s": {"loguniform": [0.003, 1]}}
+    found = estimator(PEAK, priors, sigma="s", settings=settings)
+    rng, backgrounds = np.random.default_rng(6), []
+    for y, x in itertools.product(np.linspace(0, 1, 10), np.linspace(-5, 5, 31)):
+        backgrounds.append(0.1 + 0.15 * (y > 0.6))
+        found.tell({"y": y, "x": x}, backgrounds[-1] + 1 / (1 + 4 * x * x) + rng.normal(0, 0.01))
+    assert found.estimate().health.restarts == 0
+    assert belief(found, "b").as_written.mean == pytest.approx(np.mean(backgrounds), abs=0.01)
+    assert warnings(found) - {"at_edge"} == {"poor_fit"}
+
+
+@pytest.mark.parametrize("passes", [1, 4])
+def test_sweeps_over_a_steady_line_of_the_wrong_shape_neither_restart_nor_advise_a_drift(passes):
+    found = estimator(PEAK, LINE | {"s": {"loguniform": [0.003, 1]}}, sigma="s", settings=X)
+    rng = np.random.default_rng(7)
+    for x in np.tile(np.linspace(-5, 5, 150), passes):
+        found.tell({"x": x}, 0.2 + np.exp(-2 * (x - 0.5) ** 2) + rng.normal(0, 0.01))
+    assert found.estimate().health.restarts == 0
+    assert warnings(found) - {"at_edge"} == {"poor_fit"}
+
+
+@pytest.mark.parametrize(("gap", "expected"), [(10.0, {"wrong_interval"}), (1.0, set())])
+def test_an_interval_that_is_shorter_than_the_gaps_is_warned_of(gap, expected):
+    found = estimator("x", {"x": {"normal": [0, 1], "drift": 0.01}}, interval=1.0)
+    for index, value in enumerate(np.random.default_rng(8).normal(size=60)):
+        pause = 5000.0 * (index > 55)
+        found.absorb(Measurement(value=value), arrived=gap * index + pause)
+    assert warnings(found) == expected
+
+
+def run_to_a_stop(stream, flaws, seed, most=80):
+    found = Estimator.from_dict(stream | {"seed": seed})
+    system = SimulatedSystem(found.config, seed, truth={"T": 2.0, "a": 1.0}, flaws=flaws)
+    while found.count < most and not (design := found.ask()).stop:
+        found.absorb(system.measure(design.settings))
+    return found, bool(design.stop)
+
+
+def test_stop_waits_for_the_formula_to_be_tested_and_endorses_no_wrong_value():
+    priors = {"T": {"uniform": [1, 4]}, "a": {"uniform": [0.5, 1.5]}}
+    stream = table("a*exp(-t/T)", priors, sigma=0.01, settings={"t": {"min": 0, "max": 15}})
+    stream |= {"target": ["T"], "stop": {"sd": {"T": 0.03}}}
+    offset = Flaws(formula="a*exp(-t/T) + 0.05")
+    for seed in (1, 2):
+        trusting, stopped = run_to_a_stop(stream | {"checks": 0.0}, offset, seed)
+        assert stopped
+        assert sds_off(trusting, "T", 2.0) > 4
+        assert not run_to_a_stop(stream, offset, seed, most=50)[1]
+        right, stopped = run_to_a_stop(stream, None, seed)
+        assert stopped
+        assert right.count < 45
+
+
+@pytest.mark.parametrize(("share", "least", "most"), [(0.0, 0.0, 0.03), (0.3, 0.1, 0.35)])
+def test_checks_sets_the_share_of_designs_that_leave_the_best_setting(share, least, most):
+    stream = table("exp(-t/T)", {"T": {"uniform": [1, 4]}}, sigma=0.02, checks=share)
+    stream["settings"] = {"t": {"min": 0, "max": 15}}
+    (found, system), away = closed_loop(stream, 50, truth={"T": 2.0}), []
+    for _ in range(200):
+        away.append(abs(found.ask().settings["t"] - 2) > 0.5)
+        follow(found, system, 1)
+    assert least <= np.mean(away) <= most
+
+
+@pytest.mark.parametrize(
+    "flaws", [Flaws(drift={"p": 0.02}), Flaws(jumps={"p": 0.3}), Flaws(dark=range(60, 130))]
+)
+def test_neither_estimates_nor_a_restore_change_a_stream_with_flaws(flaws):
+    stream = peak(interval=1.0, window=64)
+    calm, disturbed = Estimator.from_dict(stream), Estimator.from_dict(stream)
+    system = SimulatedSystem(calm.config, 1, truth={"p": 0.0}, flaws=flaws)
+    for step in range(700):
+        if step % 23 == 0:
+            disturbed.interim_estimate()
+            disturbed = Estimator.restore(disturbed.config, disturbed.snapshot())
+        design = calm.ask()
+        assert disturbed.ask() == design
+        measurement = system.measure(design.settings)
+        calm.absorb(measurement)
+        disturbed.absorb(measurement)
+    assert disturbed.estimate() == calm.estimate()
+    assert calm.estimate().health.allowances
