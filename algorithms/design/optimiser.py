@@ -7,7 +7,7 @@ to some jumps and to some faults of the formula, so one is chosen that would sho
 `cost`, all is per unit of cost.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design import utility
 from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.design.cost import Cost
+from nextshot.algorithms.design.gauging import Score, gauge
 from nextshot.algorithms.design.knobs import PARENTS, Knobs
 from nextshot.algorithms.design.probes import MATTERS, Probes
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
 
 Columns = dict[str, Array]
-Score = Callable[[Columns, int], Array]
 
 _MOST_CONTENDERS = 4
 _HINT = 1.0  # nats for a missing term, from which probes come every few designs
@@ -69,6 +69,9 @@ class Optimiser:
             score = _check(leader, weight, turn, calm=alarm < tuning.SUSPICION)
         elif not leader.exploring and (probes := self._probes(regime, leader, weight, count)):
             score = probes.worth
+        elif not leader.exploring and self._is_due(2 * self._probe_period, count + 1):
+            aim = self._aims[regime.rivals.best]
+            score = gauge(leader, aim, regime.history.rows, weight) or worth
         unsettled = count < PARENTS or any(each.exploring for each in contenders)
         far = unsettled or (score is not worth and len(self._knobs) > 1)  # from any parent
         size = self._candidates * (1 + far * min(len(self._knobs), 2))
