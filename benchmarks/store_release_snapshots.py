@@ -11,6 +11,7 @@ from typing import Any
 
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.simulation import SimulatedSystem
+from nextshot.algorithms.simulation.flaws import Flaws
 
 FOLDER = Path(__file__).parents[1] / "tests/algorithms/snapshots/stored"
 T = {"t": {"min": 0.0, "max": 10.0}}
@@ -52,6 +53,15 @@ CASES = {  # the stream, and its number of measurements
     "learnt rate": (level([0.003, 0.3], sigma="s"), 150),
     "learnt rate, searching": (fringe([0.001, 0.004]), 20),
     "restarted": (level(0.0), 150),
+    "pooled": (stream("a*exp(-t/T)", DECAY, window=16), 900),
+    "guided": (level(0.0), 300),
+    "jumps": (level(0.001), 300),
+    "no signal": (stream("a*exp(-t/T)", DECAY), 120),
+}
+FLAWS = {
+    "guided": Flaws(drift={"x": 0.02}),
+    "jumps": Flaws(jumps={"x": 0.4}),
+    "no signal": Flaws(dark=range(80, 120)),
 }
 
 
@@ -62,7 +72,7 @@ def main() -> None:
     ) as archive:
         for name, (table, count) in CASES.items():
             estimator = Estimator.from_dict(table)
-            system = SimulatedSystem(estimator.config, seed=1)
+            system = SimulatedSystem(estimator.config, seed=1, flaws=FLAWS.get(name))
             for step in range(count):
                 if name == "restarted" and step == 80:
                     system.truth["x"] += 1.0

@@ -100,7 +100,10 @@ class Regime(Stateful):
             ):
                 engine.doubt()
         self.rows += len(readings.rows)
-        rivals.weigh(self.guide and self.guide.model)
+        leader = rivals.best
+        rivals.weigh(guide.model if guide else None)
+        if rivals.best != leader:
+            self.ledger.leaps = self.ledger.leaps[:0]
         if guide:
             self.score = scores[1] + step.log_evidence
 
@@ -134,7 +137,8 @@ class Regime(Stateful):
     def audit(self, view: Viewpoint, until: int | None = None) -> Audit | None:
         """Of the readings before that row of the history; None if they are too few."""
         history = self.history if until is None else self.history.part(0, until)
-        leaps = self.ledger.leaps[self.ledger.leaps[:, 0] < len(self.ledger.whole) + len(history)]
+        leaps = self._leaps(view)
+        leaps = leaps[leaps[:, 0] < len(self.ledger.whole) + len(history)]
         try:
             return Audit(view, self.ledger, history, leaps) if len(history) else None
         except np.linalg.LinAlgError:
@@ -142,7 +146,7 @@ class Regime(Stateful):
 
     def leap(self, view: Viewpoint, suspect: Shift) -> Leap | None:
         """The likeliest recent jump: in the suspect, or in anything that has jumped or drifts."""
-        history, leaps, model = self.history, self.ledger.leaps, view.columns.model
+        history, leaps, model = self.history, self._leaps(view), view.columns.model
         if not (len(history) and self.ledger.revisits(history)):
             return None
         coordinates = {*leaps[:, 1].astype(int).tolist(), *model.drift.drifting}
@@ -153,6 +157,10 @@ class Regime(Stateful):
             for each in sorted(coordinates - {model.sigma_index})
         ]
         return max(filter(None, found), key=lambda each: each.log_odds, default=None)
+
+    def _leaps(self, view: Viewpoint) -> Array:
+        """Those in the ledger are the leader's."""
+        return self.ledger.leaps if view.model == self.rivals.best else self.ledger.leaps[:0]
 
     def hand_to(self, guide: Guide, start: int, before: Array) -> None:
         """The history from that row on is the guide's. A steady model was at `before` till then."""
