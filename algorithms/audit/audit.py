@@ -7,29 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.audit import steps
 from nextshot.algorithms.audit.accounts import (
     Account,
     Choice,
     Search,
     account_of,
     size_of,
-    together,
 )
 from nextshot.algorithms.audit.bins import Viewpoint
-from nextshot.algorithms.audit.flaws import Flaw, Jumps, MissingTerm, Scene, SlowNoise, Walk
+from nextshot.algorithms.audit.candidates import Candidates
+from nextshot.algorithms.audit.flaws import Flaw, Jumps, Scene, SlowNoise, Walk
 from nextshot.algorithms.audit.ledger import Ledger
-from nextshot.algorithms.audit.problem import WALK, Additions, Problem
+from nextshot.algorithms.audit.problem import Additions
 from nextshot.algorithms.audit.reach import reaches
-from nextshot.algorithms.audit.scores import Scores
 from nextshot.algorithms.audit.terms import Term
+from nextshot.algorithms.audit.written import Written
 from nextshot.algorithms.checks.history import History
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky
 
 SPARE_ROWS = 5  # more than the unknowns, so that a fit cannot explain anything at all
-_MOST_TERMS = 3  # that are weighed in full, after their score tests
-_LEEWAY = np.array([0.01, 0.05, 0.12, 0.2, 0.3, 0.42, 0.55, 0.7, 0.85, 1.0, 1.15, 1.35])
 
 
 class Finding(NamedTuple):
@@ -42,41 +39,25 @@ class Audit:
     """Raises LinAlgError if the readings are too few, or too degenerate, to say anything."""
 
     def __init__(self, view: Viewpoint, ledger: Ledger, history: History, leaps: Array) -> None:
-        self.view, self._leaps, model = view, leaps, view.columns.model
+        self.view, columns = view, view.columns
         bins, self._old_bins = ledger.bins(view, history, leaps)
-        if bins.kept < view.columns.dimension + SPARE_ROWS or not np.isfinite(bins.gram).all():
+        if bins.kept < columns.dimension + SPARE_ROWS or not np.isfinite(bins.gram).all():
             raise np.linalg.LinAlgError("too few readings")
-        self._centring = view.columns.centring(bins.gram)
-        bins = (bins.with_terms_apart(len(view.point)) if view.followed else bins).recombined(
-            self._centring
-        )
-        bins = bins._replace(
-            products=bins.products / view.dispersion, gram=bins.gram / view.dispersion
-        )
-        reach = reaches(model, view.point, history.rows)
-        self.scene = scene = Scene(view, bins, reach, ledger.revisits(history))
-        centre = bins.points[0] - view.point
-        for index in set(model.formula_coordinates) & set(model.drift.steady):
-            if index < len(model.space.names) and model.space.axes[index].standard_normal:
-                centre[index] = -view.point[index]
-        least = _least_noise(view) / view.dispersion
-        # A declared rate is a rough guess, and no flaw should win by making up for that. So they
-        # are weighed at the rates that fit best. Posteriors keep at least the declared ones.
-        times = np.ones(len(centre))
-        for index in model.drift.drifting if scene.timed else ():
-            trials = np.tile(times, (len(_LEEWAY), 1))
-            trials[:, index] = _LEEWAY
-            fit = Problem(bins, centre, self._declared(trials), least).fit(Additions())
-            times = trials[fit.log_evidences.argmax()]
-        self._problem = Problem(bins, centre, self._declared(times[None]), least)
-        self._times = np.maximum(times, 1.0)
-        self._cautious = Problem(bins, centre, self._declared(self._times[None]), least)
+        self._centring = columns.centring(bins.gram)
+        bins = bins.with_terms_apart(columns.dimension) if view.followed else bins
+        bins = bins.recombined(self._centring).with_noise(view.dispersion)
+        reach = reaches(columns.model, view.point, history.rows)
+        self.scene = Scene(view, bins, reach, ledger.revisits(history))
+        self._problem, self._cautious, self._times = Written.of(self.scene, view, self._old_bins)
         self._walks: dict[tuple[Flaw, Account], Choice] = {}
-        search = Search(self._problem, self._candidates, self._kin)
+
+        jumpy = np.unique(leaps[:, 1]).astype(int).tolist()
+        flaws = Candidates(self.scene, self._problem, columns, jumpy, self._old_bins)
+        search = Search(self._problem, flaws.all, flaws.kin)
         causes = {each.flaw.cause for each in search.accounts[0].choices}
         if view.followed and not view.guided and {"drift", "missing_term"} <= causes:
             # The forecasts lag, so their errors test nothing else until a guide has taken over.
-            search = Search(self._problem, self._other_than_terms, self._kin)
+            search = Search(self._problem, flaws.other_than_terms, flaws.kin)
         self.accounts, self.probabilities = search.accounts, search.probabilities
         odds = np.logaddexp.reduce([each.log_odds for each in self.accounts])
         # Whether the config is surely flawed, in one way or another.
@@ -177,57 +158,3 @@ class Audit:
             precision = 2 * self._problem.freedom * (axis.slope(mean[index]) / sigma) ** 2
             covariance[index, index] = 1 / (1 + precision)
         return Gaussian(model.space.inside(mean), cholesky(covariance))
-
-    def _declared(self, times: Array) -> Additions:
-        """With the rates multiplied by `times`, which is (versions, coordinates)."""
-        scene, chains = self.scene, {}
-        for index in scene.model.formula_coordinates:
-            steps = np.zeros((len(times), len(scene.times)))
-            if scene.timed and (rate := scene.declared_rate(index)):
-                steps += np.outer(np.square(rate * times[:, index]), scene.walk(index))
-            steps[:, : self._old_bins] += scene.bins.leaps[: self._old_bins, index]
-            if steps.any():
-                chains[index, WALK] = 1.0, steps
-        return Additions(chains)
-
-    def _other_than_terms(self, account: Account) -> list[Flaw]:
-        scene = self.scene
-        flaws: list[Flaw] = [SlowNoise(scene, 0), *(Walk(scene, index) for index in scene.movable)]
-        for index in np.unique(self._leaps[:, 1]).tolist():
-            flaws += self._jumps(account, int(index))
-        return flaws
-
-    def _candidates(self, account: Account) -> list[Flaw]:
-        scene, columns, flaws = self.scene, self.view.columns, self._other_than_terms(account)
-        if columns.terms:
-            added = self._problem.declared.plus(together(account.choices))
-            taken = [*range(columns.dimension), *added.terms]
-            terms = range(columns.loadings, columns.width)
-            gram = self._problem.reduced(added, [*taken, *terms, -1])[0][0]
-            scores = Scores.of(gram, len(taken), scene.bins.kept, account.scale)
-            for best in np.argsort(-scores.log_factors)[:_MOST_TERMS]:
-                if scores.log_factors[best] > 0:
-                    unit = float(scores.units[best]) / account.scale**0.5
-                    flaws.append(MissingTerm(scene, terms[best], unit, len(terms)))
-        return flaws
-
-    def _kin(self, account: Account, flaw: Flaw) -> list[Flaw]:
-        """What looks like a walk may be jumps."""
-        taken = ("jumps", flaw.index) in {each.flaw.key for each in account.choices}
-        tried = taken or flaw.index in self._leaps[:, 1] or not isinstance(flaw, Walk)
-        return [*flaw.variants(), *([] if tried else self._jumps(account, flaw.index))]
-
-    def _jumps(self, account: Account, index: int) -> list[Flaw]:
-        added = together(account.choices)
-        found = steps.find(self._problem, added, index, self._old_bins, min(account.scale, 1.0))
-        return [Jumps(self.scene, index, found)] if found else []
-
-
-def _least_noise(view: Viewpoint) -> float:
-    """The variance that a flaw must leave, over that at the viewpoint: less only if it is learnt."""
-    model = view.columns.model
-    if model.sigma_index is None:
-        return 1.0
-    axis = model.space.axes[model.sigma_index]
-    share = axis.value(-4.0) / axis.value(view.point[model.sigma_index])
-    return float(np.clip(share, 1e-3, 1.0) ** 2)

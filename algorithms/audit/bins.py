@@ -64,6 +64,10 @@ class Bins(NamedTuple):
         """With the columns times a matrix that leaves the loadings alone."""
         return self._replace(products=self.products @ matrix, gram=matrix.T @ self.gram @ matrix)
 
+    def with_noise(self, dispersion: float) -> "Bins":
+        """For so many times the stated variance."""
+        return self._replace(products=self.products / dispersion, gram=self.gram / dispersion)
+
     def seen_from(self, offset: Array) -> "Bins":
         """With the origin less this offset."""
         matrix = np.eye(len(self.gram))
@@ -89,8 +93,10 @@ class Bins(NamedTuple):
 
     def then(self, later: "Bins") -> "Bins":
         mine, theirs = self._asdict(), later._asdict()
-        totals = {field: mine[field] + theirs[field] for field in mine if field not in _PER_BIN}
-        return Bins(**totals, **{x: np.concatenate([mine[x], theirs[x]]) for x in _PER_BIN})
+        for field, values in theirs.items():
+            each = field in _PER_BIN
+            mine[field] = np.concatenate([mine[field], values]) if each else mine[field] + values
+        return Bins(**mine)
 
     def merged(self, first: int) -> "Bins":
         """With one bin made of this one and the next."""

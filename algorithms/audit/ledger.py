@@ -60,7 +60,7 @@ class Ledger(Stateful):
         return old.then(bins), len(old.rows)
 
     def outdate(self) -> None:
-        """The forecasts so far lagged behind a drift, so their errors are no test of the formula."""
+        """The forecasts so far lagged behind a drift, so their errors cannot test the formula."""
         self.whole.notes[:, OUTDATED] = 1.0
         if self._archive:
             self._archive = self._archive._replace(errors=np.zeros(self._archive.errors.shape))

@@ -108,7 +108,7 @@ class Blackout(Stateful):
 def onset(regime: Regime, suspect: int, needed: float) -> int | None:
     """The history's row at which the signal went, if it has, given that some last rows are odd."""
     history, model = regime.history, regime.rivals.leader.model
-    if not model.setting_names:  # then there is no telling a lost signal from a jump
+    if not model.responds:  # then there is no telling a lost signal from a jump
         return None
     starts, start = history.starts, max(len(history) - suspect, 0)
     scored = np.diff(history.notes[starts, SCORE], append=regime.score)
@@ -136,7 +136,7 @@ def onset(regime: Regime, suspect: int, needed: float) -> int | None:
 def may_be_dark(regime: Regime, start: int, fresh: Regime) -> bool:
     """Whether a flat level does as well as a fresh regime, on rows that are too few to be sure."""
     rows = regime.history.rows[start:]
-    if not regime.rivals.leader.model.setting_names or len(rows) > tuning.RECENT_ROWS // 4:
+    if not regime.rivals.leader.model.responds or len(rows) > tuning.RECENT_ROWS // 4:
         return False
     flat = _flat(regime, rows)
     return bool(

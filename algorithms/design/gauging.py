@@ -4,17 +4,14 @@ At a fringe's zero crossing, readings say next to nothing of its contrast. If th
 as high as it is, the error bar is half what it should be, and a drift hides in the difference.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.design import utility
 from nextshot.algorithms.design.contender import Aim, Contender
+from nextshot.algorithms.design.utility import Score
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import Readings
-
-Score = Callable[[dict[str, Array], int], Array]
 
 _KNOWN = 0.12  # the relative sd of the sensitivity, below which it is left alone
 _RECENT = 4  # rows

@@ -2,8 +2,7 @@
 
 While a model's targets could be in several places, a design is worth the information that it
 gives. After that it is worth the fall in their variance. While rival models are in doubt, what it
-says about which is right is added. Now and then a design is a check instead: the best one is blind
-to some jumps and to some faults of the formula, so one is chosen that would show them. With a
+says about which is right is added. Now and then a design is one of the `checks` instead. With a
 `cost`, all is per unit of cost.
 """
 
@@ -16,20 +15,16 @@ from nextshot.algorithms.belief.blackout import Blackout
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design import utility
+from nextshot.algorithms.design.checks import Checks
 from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.design.cost import Cost
-from nextshot.algorithms.design.gauging import Score, gauge
 from nextshot.algorithms.design.knobs import PARENTS, Knobs
-from nextshot.algorithms.design.probes import MATTERS, Probes
+from nextshot.algorithms.design.probes import Probes
+from nextshot.algorithms.design.utility import Columns, Score
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
 
-Columns = dict[str, Array]
-
 _MOST_CONTENDERS = 4
-_HINT = 1.0  # nats for a missing term, from which probes come every few designs
-_EAGER, _SELDOM = 5, 4  # one design in so many then; and one probe in so many, while none is urgent
-_THRIFT = 0.2  # how much more a check is worth if it also narrows the targets as well as any
 
 
 class Optimiser:
@@ -42,36 +37,22 @@ class Optimiser:
     ) -> None:
         self._knobs, self._cost, self._batch = knobs, cost, config.batch
         self._aims = [Aim(model, config.target) for model in models]
-        for_jumps = tuning.FOR_JUMPS_IF_DRIFTING if config.drifts else tuning.FOR_JUMPS
-        self._period, self._probe_period = (
-            round(1 / (share * config.checks)) if config.checks else 0
-            for share in (for_jumps, 1 - for_jumps)
-        )
+        self._checks = Checks(config)
         self._candidates = 16 + 12 * len(knobs)
 
     def choose(
         self, regime: Regime, parents: Array, weight: float, count: int, seed: int
     ) -> list[dict[str, float]]:
         """`parents` are the recent settings, and `weight` that of a coming row (see `Readings`)."""
-        turn, (alarm, unease) = count + seed % 1_000_003, regime.alarm.levels
+        turn = _turn(count, seed)
         contenders, shares = self._contenders(regime, turn)
 
         def worth(settings: Columns, size: int) -> Array:
             outlooks = [each.outlooks(settings, size, weight) for each in contenders]
             return _worth(contenders, shares, outlooks)
 
-        score: Score = worth
-        period = self._period if unease < tuning.SUSPICION + 1 else 2
-        leader = contenders[0]
-        if alarm >= tuning.ALARM or (
-            (self._is_due(period, count) or alarm >= tuning.SUSPICION) and not leader.exploring
-        ):
-            score = _check(leader, weight, turn, calm=alarm < tuning.SUSPICION)
-        elif not leader.exploring and (probes := self._probes(regime, leader, weight, count)):
-            score = probes.worth
-        elif not leader.exploring and self._is_due(2 * self._probe_period, count + 1):
-            aim = self._aims[regime.rivals.best]
-            score = gauge(leader, aim, regime.history.rows, weight) or worth
+        aim = self._aims[regime.rivals.best]
+        score = self._checks.due(regime, contenders[0], aim, weight, count, turn) or worth
         unsettled = count < PARENTS or any(each.exploring for each in contenders)
         far = unsettled or (score is not worth and len(self._knobs) > 1)  # from any parent
         size = self._candidates * (1 + far * min(len(self._knobs), 2))
@@ -85,9 +66,9 @@ class Optimiser:
         self, regime: Regime, parents: Array, weight: float, count: int, seed: int
     ) -> dict[str, float] | None:
         """The design that would tell most of a term that could matter and is still untested."""
-        turn, aim = count + seed % 1_000_003, self._aims[regime.rivals.best]
+        turn, aim = _turn(count, seed), self._aims[regime.rivals.best]
         leader = Contender(regime.rivals.leader, regime.gaussian(regime.history.gap), aim, turn)
-        if not (self._probe_period and (probes := Probes(regime, aim, leader, weight))):
+        if not (self._checks and (probes := Probes(regime, aim, leader, weight))):
             return None
         size = 6 * self._candidates
         settings = self._knobs.columns(self._knobs.candidates(parents, size, turn))
@@ -111,24 +92,6 @@ class Optimiser:
             return np.asarray(sum(np.square(each.mean - x) / each.variance for each, x in pairs))
 
         return self._search(score, parents, 2 * self._candidates, 2, turn, weight)
-
-    def _is_due(self, period: int, count: int) -> bool:
-        return bool(period) and -count % period < self._batch
-
-    def _probes(
-        self, regime: Regime, leader: Contender, weight: float, count: int
-    ) -> Probes | None:
-        """If one is due: less often while no term has much leverage, and more often while one is
-        suspected, until that is settled."""
-        period, suspicion = self._probe_period, regime.survey.suspicion if regime.survey else 0.0
-        routine = self._is_due(period, count + period // 2)
-        extra = period and _HINT < suspicion < tuning.DECISIVE and self._is_due(_EAGER, count + 1)
-        if not (routine or extra) or (regime.survey and regime.survey.leverage <= MATTERS):
-            return None
-        probes = Probes(regime, self._aims[regime.rivals.best], leader, weight)
-        seldom = count // period % _SELDOM == 0
-        due = (extra and probes.suspicion > _HINT) or (routine and (seldom or probes.are_urgent))
-        return probes if due else None
 
     def _contenders(self, regime: Regime, turn: int) -> tuple[list[Contender], list[float]]:
         """The leader comes first."""
@@ -223,24 +186,8 @@ def _worth(
     return sum(parts[1:], parts[0])
 
 
-def _check(contender: Contender, weight: float, turn: int, calm: bool) -> Score:
-    """While `calm`, a check that also narrows the targets is preferred."""
-    model, changed = contender.model, contender.changed(turn)
-    values = model.space.values(changed)
-
-    def score(settings: Columns, size: int) -> Array:
-        others = model.respond(values | settings, (size, changed.shape[1]))
-        outlooks = contender.outlooks(settings, size, weight)
-        pairs = zip(outlooks, others, strict=True)
-        exposure: Array = np.sum(
-            [utility.exposure(*p, model.likelihood, weight) for p in pairs], axis=0
-        )
-        if not calm:
-            return exposure
-        narrowing = _worth([contender], [1.0], [outlooks])
-        return np.asarray(exposure * (1 + _THRIFT * narrowing / np.fmax.reduce(narrowing)))
-
-    return score
+def _turn(count: int, seed: int) -> int:
+    return count + seed % 1_000_003
 
 
 def _picked(settings: Columns, index: int | np.intp) -> dict[str, float]:

@@ -4,7 +4,7 @@ Predictions have the shape (candidates, draws).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,9 @@ import numpy as np
 
 from nextshot.algorithms.models.likelihoods import Likelihood
 from nextshot.algorithms.numerics.arrays import Array
+
+Columns = dict[str, Array]  # each setting's values, for the candidates
+Score = Callable[[Columns, int], Array]  # of so many candidates
 
 _PLAIN = 6.0  # nats at which a change is plain to see
 

@@ -150,6 +150,11 @@ class Model:
         return float(np.median(self.prior_predictions[np.isfinite(self.prior_predictions)]))
 
     @cached_property
+    def responds(self) -> bool:
+        """Whether its value depends on the settings at all."""
+        return bool((np.ptp(np.nan_to_num(self.prior_predictions), axis=1) > 0).any())
+
+    @cached_property
     def extent(self) -> float:
         """Roughly the range that holds zero and all that the prior predicts."""
         finite = self.prior_predictions[np.isfinite(self.prior_predictions)]

@@ -22,7 +22,9 @@ from nextshot.algorithms.simulation.trials import (
 )
 
 
-def report_trials(config: StreamConfig, trials: Iterator[list[Score]], total: int) -> None:
+def report_trials(
+    config: StreamConfig, trials: Iterator[list[Score]], total: int, flawed: bool = False
+) -> None:
     """Ctrl-C cuts the study short, and reports the trials that are complete."""
     scores: list[Score] = []
     quiet, errors = not sys.stderr.isatty(), Console(stderr=True)
@@ -40,9 +42,11 @@ def report_trials(config: StreamConfig, trials: Iterator[list[Score]], total: in
         console.print(_errors(by_count, prior.unit if prior else "", console.encoding))
         console.print(
             f"True 95% intervals would hold the truth in {lowest_honest_coverage(count):.0%} "
-            "or more of so many trials. An estimate misleads if it is over 4 sd off with no "
-            "warning.\n"
+            "or more of so many trials.\n"
         )
+        if flawed:
+            console.print(_warnings(by_count))
+            console.print("An adaptive run misleads if it is over 4 sd off with no warning.\n")
     if len(config.models) > 1:
         console.print("Trials in which the true model came first", style="bold")
         console.print(_choices(scores))
@@ -56,15 +60,22 @@ def _errors(by_count: dict[int, dict[Strategy, Figures]], unit: str, encoding: s
     compared = "sweep" in next(iter(by_count.values()))
     errors = ["Median error\nadaptive", "\nsweep", "\nratio"] if compared else ["Median error"]
     coverages = ["Coverage\nadaptive", "\nsweep"] if compared else ["Coverage"]
-    table = _table([*errors, *coverages, "Warns\nadaptive", "Misleads\nadaptive"])
+    table = _table([*errors, *coverages])
     for count, by_strategy in by_count.items():
         sizes = [each.median_error for each in by_strategy.values()]
         cells = [printable(format_alike([size], size, size, unit), encoding) for size in sizes]
         if compared:
             cells.append(f"{sizes[1] / sizes[0]:,.1f}" if sizes[0] else "")
         cells += [f"{each.coverage:.0%}" for each in by_strategy.values()]
+        table.add_row(f"{count:,}", *cells)
+    return table
+
+
+def _warnings(by_count: dict[int, dict[Strategy, Figures]]) -> Table:
+    table = _table(["Warns", "Misleads"])
+    for count, by_strategy in by_count.items():
         adaptive = by_strategy["adaptive"]
-        table.add_row(f"{count:,}", *cells, f"{adaptive.warned:.0%}", f"{adaptive.misled:.0%}")
+        table.add_row(f"{count:,}", f"{adaptive.warned:.0%}", f"{adaptive.misled:.0%}")
     return table
 
 

@@ -95,3 +95,11 @@ def test_a_long_stream_is_thinned_evenly():
         if kept.wants_next():
             kept.keep(number)
     assert kept.items == list(range(0, 100, 16))
+
+
+def test_a_drift_that_is_found_gets_a_panel_and_the_interval_as_written_is_drawn():
+    values = np.linspace(0.3, 0.7, 150) + np.random.default_rng(0).normal(0, 0.05, 150)
+    entries = [Entry(Measurement(settings={"x": 0.0}, value=each)) for each in values]
+    level, rate = draw(*watched(entries, noise="gaussian", sigma=0.05)).subfigs[1].axes
+    assert [each.get_text() for each in level.get_legend().texts] == ["as written"]
+    assert rate.get_title().startswith("drift of a")

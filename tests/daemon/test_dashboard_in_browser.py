@@ -8,6 +8,8 @@ import pytest
 from nextshot.adapters.instrument import Instrument
 from nextshot.algorithms.messages import Caution
 from nextshot.algorithms.simulation import SimulatedSystem
+from nextshot.algorithms.simulation.flaws import Flaws
+from nextshot.daemon.config import load_config
 from support.brokers import Mosquitto
 from support.daemons import Daemon
 from support.peers import LEVEL, Peer
@@ -46,6 +48,14 @@ models.m = { formula = "f", parameters.f = { normal = [1e7, 1e-4], unit = "Hz" }
 noise = "poisson"
 settings = { x = { min = 1, max = 2 }, y = { min = 1, max = 1e3, scale = "log" } }
 models.m = { formula = { left = "a*x", right = "a*y" }, parameters.a = { uniform = [1, 9] } }
+"""
+UNDECLARED = """
+[streams.level]
+noise = "gaussian"
+sigma = 0.1
+seed = 1
+interval = 1.0
+models.m = { formula = "x", parameters.x = { normal = [0, 3], unit = "V" } }
 """
 
 
@@ -150,3 +160,27 @@ def test_the_page_says_when_a_stream_is_paused_and_the_daemon_is_gone_and_comes_
         daemon.start()
         page.locator("#alerts p").wait_for(state="detached")
         shows(page, "#message", "Paused")
+
+
+def test_a_drift_that_the_config_lacks_shows_on_the_page_and_in_the_metrics(page, tmp_path):
+    with Daemon(tmp_path, UNDECLARED) as daemon, Instrument("level", daemon.url) as instrument:
+        config = load_config(daemon.config_path).streams["level"]
+        system = SimulatedSystem(config, flaws=Flaws(drift={"x": 0.03}, scatter=1.2))
+        for _ in range(300):
+            instrument.tell({}, system.measure({}).value)
+        page.goto(daemon.http_url)
+        shows(page, "#facts", "300 measurements")
+        shows(page, "#warnings", "add drift =")
+        shows(page, ".as-written", "As written: ")
+        shows(page, "#quantities h2", "drift of x")
+        of_x = {"stream": "level", "model": "m", "parameter": "x"}
+        sd, plain, rate = (
+            daemon.metric(f"nextshot_parameter_{name}", **of_x)
+            for name in ("sd", "as_written_sd", "drift")
+        )
+        assert sd > 2 * plain
+        assert rate == pytest.approx(0.03, rel=0.4)
+        assert daemon.metric("nextshot_allowance", stream="level", cause="drift") > 0.9
+        assert daemon.metric("nextshot_allowance", stream="level", cause="no_signal") == 0
+        assert page.errors == []
+        page.close()

@@ -104,9 +104,15 @@ def test_trials_need_no_broker_and_compare_with_a_sweep(tmp_path, capsys):
         (["--truth", "a"], "NAME=VALUE"),
         (["--truth", "aa=1"], "did you mean 'a'"),
         (["--model", "slop"], "did you mean 'slope'"),
+        (["--flaw", "drift=1"], "--flaw: write drift.NAME=VALUE"),
         (["--forever"], "--forever"),
     ],
 )
 def test_a_mistaken_option_is_named(tmp_path, options, words):
     with pytest.raises(InputError, match=words):
         trials(tmp_path, "1", *options)
+
+
+def test_trials_with_a_flaw_say_how_often_it_is_warned_of(tmp_path, capsys):
+    trials(tmp_path, "2", "--measurements", "100", "--flaw", "scatter=3")
+    assert re.search(r"^ +100 +100% +0%$", capsys.readouterr().out, re.MULTILINE)

@@ -3,17 +3,17 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import Estimate
 
 
-def printed(capsys, unit="Hz", rival=0.001, warnings=(), truth=None):
+def printed(capsys, unit="Hz", rival=0.001, warnings=(), truth=None, allowances=(), **more):
     model = {"formula": "f", "parameters": {"f": {"uniform": [0, 1e7], "unit": unit}}}
     config = StreamConfig(noise="poisson", models={"one": model, "two": model})
-    summary = {"mean": 1234100, "sd": 950, "low": 1232240, "high": 1235960}
+    summary = {"mean": 1234100, "sd": 950, "low": 1232240, "high": 1235960, **more}
     belief = {"log_evidence": -10, "log_bayes_factor": 0, "parameters": {"f": summary}}
     health = dict.fromkeys(["modes", "outliers", "restarts", "fit", "effective_share"], 1)
     estimate = Estimate(
         count=1200,
         best_model="one",
         models={"one": belief | {"probability": 1 - rival}, "two": belief | {"probability": rival}},
-        health=health | {"state": "tracking", "warnings": warnings},
+        health=health | {"state": "tracking", "warnings": warnings, "allowances": allowances},
     )
     print_estimate(estimate, config, truth)
     return capsys.readouterr().out
@@ -42,3 +42,14 @@ def test_markup_and_escape_codes_in_a_unit_stay_text(capsys):
 
 def test_signs_are_spelt_out_for_a_terminal_that_lacks_them():
     assert printable("1 ± 2 µs", "ascii") == "1 +/- 2 us"
+
+
+def test_figures_that_differ_from_those_as_written_are_shown_with_them_and_the_cause(capsys):
+    assert "As written" not in printed(capsys)
+    drift = {"cause": "drift", "probability": 0.4, "message": "f drifts."}
+    plain = {"mean": 1234000, "sd": 310, "low": 0, "high": 0}
+    text = printed(capsys, allowances=[drift], as_written=plain)
+    for part in ("As written", "1.23400 ± 0.00031 MHz", "Allowed for (40% likely): f drifts."):
+        assert part in text
+    warning = {"code": "moving", "message": "f drifts."}
+    assert printed(capsys, allowances=[drift], warnings=[warning]).count("f drifts") == 1
