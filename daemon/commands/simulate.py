@@ -69,9 +69,8 @@ def main(
     loaded.estimator(name)  # names a mistake by its full key, and finds a model's module
     if trials:
         with threadpool_limits(1):
-            report_trials(
-                table, run_trials(table, trials, count, seed, model, given, flaws), trials
-            )
+            scores = run_trials(table, trials, count, seed, model, given, flaws)
+            report_trials(table, scores, trials, flawed=bool(flaws))
         return
     system = SimulatedSystem(table, seed, model, given, flaws)
     with as_command(), Instrument(name, loaded.broker_address(), timeout=timeout) as instrument:
