@@ -75,6 +75,7 @@ MISSING_TERM_ODDS = 0.1  # shared among the terms
 FIRST_JUMP = 0.03  # the jumps expected of a stream that has had none, as its length grows by e
 QUIET_START = 100  # readings that a stream is taken to have had, for the rate of its jumps
 OCCAM_WINDOW = 0.2  # of the best account's probability, below which one has no say
+WARINESS = 3.0  # times its odds that a flaw weighs in an error bar: too narrow is the worse fault
 LIKELY = 0.9  # the probability at which a drift or a jump is followed
 DAMNING = 6.0  # nats of posterior odds against the config, at which its likeliest flaw is warned of
 SURE = 0.99  # the probability at which a further flaw is

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nextshot.algorithms import tuning
 from nextshot.algorithms.audit.audit import Audit
 from nextshot.algorithms.audit.jumps import Leap
 from nextshot.algorithms.numerics.arrays import Array, Sample, resample
@@ -13,7 +14,9 @@ _MOST_ACCOUNTS = 5
 
 def over_accounts(audit: Audit, written: Sample | None) -> Sample:
     """Given the posterior as `written`, each account moves and widens that, and keeps its shape."""
-    accounts, chances = audit.accounts[:_MOST_ACCOUNTS], audit.probabilities[:_MOST_ACCOUNTS]
+    accounts = audit.accounts[:_MOST_ACCOUNTS]
+    wariness = [tuning.WARINESS if each.choices else 1.0 for each in accounts]
+    chances = audit.probabilities[:_MOST_ACCOUNTS] * wariness
     if written is None:
         return _mixed([as_sample(audit.belief(each)) for each in accounts], chances)
     if not any(each.choices for each in accounts):
