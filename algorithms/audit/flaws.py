@@ -21,6 +21,7 @@ Cause = Literal["drift", "jumps", "correlated_noise", "missing_term"]
 
 _ONSETS = (48, 192, 768, 3072)  # readings ago
 _MATTERS = 12.0  # sds of the estimate, that a drift must cover during the run
+_OUTRUN = 2.5  # a filter that is too slow asks for settings at which the formula is less linear
 _LIKE_DRIFT = 0.03  # the prior odds of a noise so slow that it may as well be called drift
 
 
@@ -38,7 +39,7 @@ class Scene:
             self.model.space.inside(view.point),
             bins.rows / len(self.model.channels),
         )
-        self.wanted = view.wanted
+        self.wanted, self.followed = view.wanted, view.followed
         seconds, updates = bins.clocks.T
         self.timed = bool(seconds[-1] > seconds[0])  # if not, a measurement stands for a second
         self.times = seconds if self.timed else updates
@@ -139,6 +140,7 @@ class Walk(Flaw):
         slowest = _MATTERS * slope * scene.resolution(self.index) / math.sqrt(scene.span)
         slowest *= max(scene.counts.sum() / self.onset, 1.0)
         fastest = slope * scene.reaches[self.index] * math.sqrt(scene.updates / scene.span)
+        fastest *= _OUTRUN if scene.followed else 1.0
         slowest = max(slowest, scene.declared_rate(self.index))
         return slowest, max(fastest, 2 * slowest)
 

@@ -86,7 +86,7 @@ def report(belief: Supervisor, verdict: Verdict, sample: Sample, clock: Clock) -
         *_about_changes(belief),
         *(Caution(code=code, message=each.message) for each, code in found if code),
         *_about_the_fit(belief, verdict),
-        *_about_the_edges(engine.model, sample, belief.regime.guide),
+        *_about_the_edges(engine.model, sample if guided else plain, belief.regime.guide),
     ]
     if interval and engine.model.drift and clock.pace > math.log(_SLOWER):
         warnings.append(_caution("interval", interval * math.exp(clock.pace), interval))

@@ -13,11 +13,13 @@ from nextshot.algorithms.belief.guide import Guide
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.checks.change_points import Alarm
 from nextshot.algorithms.checks.history import ELAPSED, EVIDENCE, OUTDATED, SCORE
-from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.numerics.arrays import Array, mean_and_sd
 from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.numerics.periodic import wrapped
 
 _FASTER = 2.0  # times a guide's rate, at which its forecasts so far are no good
-_AGREEMENT = 0.3  # sds between the means, and the log ratio of the sds
+_SAME_MODE = 6.0  # sds
+_AGREEMENT = 0.5  # sds between the means, and the log ratio of the sds
 
 
 def follow_leap(regime: Regime, leap: Leap) -> bool:
@@ -41,7 +43,7 @@ def follow_audit(regime: Regime, audit: Audit) -> None:
     if not (guide or audit.probabilities.dot(moves) > tuning.LIKELY):
         return
     wanted = Guide.of(audit)
-    if not moves[0] and _agree(regime.rivals.leader.gaussian, wanted.belief, regime):
+    if not moves[0] and _engine_agrees(regime, wanted.belief):
         regime.guide = None
         return
     outrun = not guide or (wanted.rates > _FASTER * guide.rates).any()
@@ -92,10 +94,15 @@ def _retrace(regime: Regime, guide: Guide, start: int, before: Array) -> bool:
     return True
 
 
-def _agree(engine: Gaussian | None, guide: Gaussian, regime: Regime) -> bool:
-    if engine is None:
-        return False
-    model = regime.rivals.leader.model
+def _engine_agrees(regime: Regime, guide: Gaussian) -> bool:
+    """In the mode that the guide is on. The engine may know of others, which must not be lost."""
+    model, (points, weights) = regime.rivals.leader.model, regime.rivals.leader.sample(coarse=True)
     named = [index for index in model.formula_coordinates if index < len(model.space.names)]
-    apart = np.maximum(np.abs(engine.mean - guide.mean) / guide.sds, np.log(guide.sds / engine.sds))
-    return bool((apart[named] < _AGREEMENT).all())
+    points = wrapped(points, guide.mean, model.space.periodic)
+    offsets = ((points - guide.mean[:, None]) / guide.sds[:, None])[named]
+    weights = weights * (np.abs(offsets) < _SAME_MODE).all(axis=0)
+    if not weights.any():
+        return False
+    means, sds = mean_and_sd(offsets, weights / weights.sum())
+    apart = np.maximum(np.abs(means), -np.log(sds * regime.dispersion**0.5))
+    return bool((apart < _AGREEMENT).all())

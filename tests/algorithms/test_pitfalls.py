@@ -127,9 +127,9 @@ def test_a_long_recording_that_the_model_fits_poorly_ends_at_its_batch_posterior
             found.tell({"t": t[piece]}, y[piece])
     assert len(thinned.snapshot()) < 0.7 * len(whole.snapshot())
     for name in priors:
-        batch = belief(whole, name)
-        assert belief(thinned, name).mean == pytest.approx(batch.mean, abs=0.5 * batch.sd)
-        assert belief(thinned, name).sd == pytest.approx(batch.sd, rel=0.15)
+        mine, batch = (belief(x, name).as_written or belief(x, name) for x in (thinned, whole))
+        assert mine.mean == pytest.approx(batch.mean, abs=0.5 * batch.sd)
+        assert mine.sd == pytest.approx(batch.sd, rel=0.15)
     assert evidence(thinned) == pytest.approx(evidence(whole), abs=2)
 
 

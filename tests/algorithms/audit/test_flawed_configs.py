@@ -281,9 +281,7 @@ def test_checks_sets_the_share_of_designs_that_leave_the_best_setting(share, lea
     assert least <= np.mean(away) <= most
 
 
-@pytest.mark.parametrize(
-    "flaws", [Flaws(drift={"p": 0.02}), Flaws(jumps={"p": 0.3}), Flaws(dark=range(60, 130))]
-)
+@pytest.mark.parametrize("flaws", [Flaws(drift={"p": 0.02}), Flaws(jumps={"p": 0.3}), DARK])
 def test_neither_estimates_nor_a_restore_change_a_stream_with_flaws(flaws):
     stream = peak(interval=1.0, window=64)
     calm, disturbed = Estimator.from_dict(stream), Estimator.from_dict(stream)
