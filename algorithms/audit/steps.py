@@ -15,7 +15,7 @@ from nextshot.algorithms.audit.problem import Additions, Problem
 
 _MOST = 48
 _FAINTEST = 3.0  # nats, for a step to be looked at
-_ANY_SIZE = 1.5  # nats: the price of having its prior fit its size
+_ANY_SIZE = 1.5  # nats: the price of a prior that fits the size; paid once, as jumps are alike
 
 
 class Steps(NamedTuple):
@@ -47,7 +47,7 @@ def find(problem: Problem, added: Additions, index: int, first: int, scale: floa
         best = int((gains + log_chances).argmax())
         near = slice(max(best - 8, 0), best + 9)
         mass = np.logaddexp.reduce((gains + log_chances)[near]) - gains[best]
-        return best, scores[best] / information[best], gains[best], mass - _ANY_SIZE
+        return best, scores[best] / information[best], gains[best], mass
 
     taken: dict[int, float] = {}
     totals = [math.log(tuning.FIRST_JUMP)]
@@ -64,5 +64,5 @@ def find(problem: Problem, added: Additions, index: int, first: int, scale: floa
             taken[best], masses = size, masses + mass
     if not taken:
         return None
-    log_prior = math.log(tuning.FIRST_JUMP) + math.lgamma(len(taken)) + masses
+    log_prior = math.log(tuning.FIRST_JUMP) + math.lgamma(len(taken)) + masses - _ANY_SIZE
     return Steps(tuple(places[list(taken)].tolist()), tuple(taken.values()), log_prior)
