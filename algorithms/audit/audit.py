@@ -23,8 +23,10 @@ from nextshot.algorithms.audit.reach import reaches
 from nextshot.algorithms.audit.terms import Term
 from nextshot.algorithms.audit.written import Written
 from nextshot.algorithms.checks.history import History
+from nextshot.algorithms.checks.revisits import swept
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky
+from nextshot.algorithms.readings.rows import SETTINGS
 
 SPARE_ROWS = 5  # more than the unknowns, so that a fit cannot explain anything at all
 
@@ -47,7 +49,9 @@ class Audit:
         bins = bins.with_terms_apart(columns.dimension) if view.followed else bins
         bins = bins.recombined(self._centring).with_noise(view.dispersion)
         reach = reaches(columns.model, view.point, history.rows)
-        self.scene = Scene(view, bins, reach, ledger.revisits(history))
+        self.scene = Scene(
+            view, bins, reach, ledger.revisits(history), swept(history.rows[:, SETTINGS:])
+        )
         self._problem, self._cautious, self._times = Written.of(self.scene, view, self._old_bins)
         self._walks: dict[tuple[Flaw, Account], Choice] = {}
 

@@ -22,13 +22,17 @@ Cause = Literal["drift", "jumps", "correlated_noise", "missing_term"]
 _ONSETS = (48, 192, 768, 3072)  # readings ago
 _MATTERS = 12.0  # sds of the estimate, that a drift must cover during the run
 _OUTRUN = 2.5  # a filter that is too slow asks for settings at which the formula is less linear
+_SWEPT = 0.1  # of what one reading resolves
 _LIKE_DRIFT = 0.03  # the prior odds of a noise so slow that it may as well be called drift
 
 
 class Scene:
     """What the flaws of one audit are made from. `reaches` is how far the formula is linear."""
 
-    def __init__(self, view: Viewpoint, bins: Bins, reaches: Array, revisits: bool) -> None:
+    def __init__(
+        self, view: Viewpoint, bins: Bins, reaches: Array, revisits: bool, swept: bool
+    ) -> None:
+        self.swept = swept
         self.model, self.bins, self.reaches, self.revisits = (
             view.columns.model,
             bins,
@@ -53,6 +57,15 @@ class Scene:
 
     def slope(self, index: int) -> float:
         return float(self.model.space.axes[index].slope(self._point[index]))
+
+    def longest_step(self, index: int) -> float:
+        """In z. In a sweep a fault of the formula changes smoothly too, so a drift is believed only
+        if it is slow enough to show from one pass to the next, and not between neighbours."""
+        if not self.swept:
+            return float(self.reaches[index] * (_OUTRUN if self.followed else 1.0))
+        one_update = self.resolution(index) * math.sqrt(self.updates)
+        whole = self.counts.sum() > 2 * self.updates  # each update is a pass by itself
+        return float(min(self.reaches[index], math.inf if whole else _SWEPT * one_update))
 
     def declared_rate(self, index: int) -> float:
         drift = self.model.drift
@@ -139,8 +152,7 @@ class Walk(Flaw):
         scene, slope = self.scene, self.scene.slope(self.index)
         slowest = _MATTERS * slope * scene.resolution(self.index) / math.sqrt(scene.span)
         slowest *= max(scene.counts.sum() / self.onset, 1.0)
-        fastest = slope * scene.reaches[self.index] * math.sqrt(scene.updates / scene.span)
-        fastest *= _OUTRUN if scene.followed else 1.0
+        fastest = slope * scene.longest_step(self.index) * math.sqrt(scene.updates / scene.span)
         slowest = max(slowest, scene.declared_rate(self.index))
         return slowest, max(fastest, 2 * slowest)
 
@@ -221,7 +233,8 @@ class SlowNoise(Flaw):
 
     @property
     def log_prior(self) -> float:
-        like_drift = self.scene.movable and self.memory > 10
+        # In a sweep, any fault of the formula looks like very slow noise.
+        like_drift = self.scene.movable and self.memory > 10 and not self.scene.swept
         return math.log(tuning.SLOW_NOISE_ODDS / 4 * (_LIKE_DRIFT if like_drift else 1.0))
 
     @property

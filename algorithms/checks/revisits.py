@@ -8,7 +8,7 @@ from nextshot.algorithms.config import SettingConfig
 from nextshot.algorithms.numerics.arrays import Array
 
 _SLANT = 1e-7
-_ENOUGH = 0.3
+_ENOUGH, _IN_ORDER = 0.3, 0.8  # shares of the rows
 
 
 def revisited(settings: Mapping[str, SettingConfig], earlier: Array, later: Array) -> bool:
@@ -28,3 +28,13 @@ def revisited(settings: Mapping[str, SettingConfig], earlier: Array, later: Arra
     before, after = (directions.dot((each - low).T) for each in (earlier, later))
     inside = (before.min(axis=1)[:, None] <= after) & (after <= before.max(axis=1)[:, None])
     return bool(inside.all(axis=0).mean() > _ENOUGH)
+
+
+def swept(settings: Array) -> bool:
+    """Whether these rows mostly step along some setting in order."""
+    for column in settings.T:
+        steps = np.sign(np.diff(column))
+        steps = steps[steps != 0]
+        if len(steps) > len(column) / 10 + 2 and np.mean(steps[1:] == steps[:-1]) > _IN_ORDER:
+            return True
+    return False

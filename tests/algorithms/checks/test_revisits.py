@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from nextshot.algorithms.checks.revisits import revisited
+from nextshot.algorithms.checks.revisits import revisited, swept
 from nextshot.algorithms.config import SettingConfig
 
 SETTINGS = {"b": SettingConfig(min=-1, max=1), "f": SettingConfig(min=5e9, max=5e9 + 100)}
@@ -21,3 +21,9 @@ def test_a_second_pass_and_a_shuffled_order_do():
     assert revisited(SETTINGS, RASTER, RASTER[:10])
     assert revisited(SETTINGS, shuffled[:60], shuffled[60:70])
     assert revisited(SETTINGS, RASTER[:21], RASTER[:21])
+
+
+def test_rows_in_order_are_a_sweep_and_shuffled_or_dwelling_ones_are_not():
+    assert swept(np.vstack([RASTER, RASTER]))
+    assert not swept(np.random.default_rng(0).permutation(RASTER))
+    assert not swept(np.tile(RASTER[[3, 40]], (50, 1)))
