@@ -76,8 +76,7 @@ class Blackout(Stateful):
         if start <= len(self._dark) - self.seeker.rows:
             return self.seeker
         fresh = self._fresh()
-        for readings, elapsed in self._dark.updates(start):
-            fresh.take(readings, elapsed if fresh.rows else 0.0)
+        fresh.take_from(self._dark, start)
         return fresh
 
     def _start_of(self, regime: Regime, idle: float, within: int) -> tuple[int, float]:
@@ -99,9 +98,7 @@ class Blackout(Stateful):
     def _seeker_lead(self) -> float:
         if not (count := self.seeker.rows):
             return 0.0
-        rows = self._dark.rows[-count:]
-        flat = _flat(self._waiting, rows)
-        evidence = flat.log_densities(rows).sum() + flat.log_occam
+        evidence = _evidence_if_flat(self._waiting, self._dark.rows[-count:])
         return float(self.seeker.rivals.log_evidence - evidence) / self._waiting.dispersion
 
 
@@ -138,16 +135,18 @@ def may_be_dark(regime: Regime, start: int, fresh: Regime) -> bool:
     rows = regime.history.rows[start:]
     if not regime.rivals.leader.model.responds or len(rows) > tuning.RECENT_ROWS // 4:
         return False
+    return _evidence_if_flat(regime, rows) > fresh.rivals.log_evidence - _AS_LIKELY
+
+
+def _evidence_if_flat(regime: Regime, rows: Array) -> float:
     flat = _flat(regime, rows)
-    return bool(
-        flat.log_densities(rows).sum() + flat.log_occam > fresh.rivals.log_evidence - _AS_LIKELY
-    )
+    return float(flat.log_densities(rows).sum() + flat.log_occam)
 
 
 def _expected_from(regime: Regime, start: int) -> Array:
     """The mean of each row from that one on, by the belief of that time, which may have slipped."""
-    view, later = regime.viewpoint(), regime.history.part(start)
-    model, point = view.columns.model, regime.history.path(view.model, view.point)[0][:, start]
+    model, later = regime.rivals.leader.model, regime.history.part(start)
+    point = regime.viewpoint_before(start).point
     still = Gaussian(point, np.zeros((len(point),) * 2))
     guide = regime.guide and regime.guide._replace(belief=still)
     sds = (guide.after(model, 1.0) if guide else model.drift.diffuse(still, 1.0)).sds

@@ -107,6 +107,11 @@ class Regime(Stateful):
         if guide:
             self.score = scores[1] + step.log_evidence
 
+    def take_from(self, history: History, start: int) -> None:
+        """The updates of another's history from that row on, as its first."""
+        for readings, elapsed in history.updates(start):
+            self.take(readings, elapsed if self.rows else 0.0)
+
     def gaussian(self, elapsed: float = 0.0) -> Gaussian | None:
         """The leading belief once so many seconds have passed, if it is one Gaussian."""
         engine = self.rivals.leader
@@ -133,6 +138,11 @@ class Regime(Stateful):
                 draws = sample.points[:, resample(sample.weights, 64, 0.5)]
                 belief = belief._replace(mean=draws[:, belief.squared_distance(draws).argmin()])
         return Viewpoint(self.columns[best], best, *belief, bool(self.guide), self.dispersion)
+
+    def viewpoint_before(self, row: int) -> Viewpoint:
+        """From where the belief was, before that row of the history."""
+        view = self.viewpoint()
+        return view._replace(point=self.history.path(view.model, view.point)[0][:, row])
 
     def audit(self, view: Viewpoint, until: int | None = None) -> Audit | None:
         """Of the readings before that row of the history; None if they are too few."""
@@ -203,9 +213,10 @@ class Regime(Stateful):
     def keep_survey(self) -> None:
         if self.rows >= self._next_survey:
             self._next_survey = self.rows + min(self.rows // 2, tuning.RECENT_ROWS)
-            view, self.survey = self.columns[self.rivals.best].terms and self.viewpoint(), None
-            if view and self.gaussian() and self.ledger.revisits(self.history):
-                self.survey = Survey.of(view, self.ledger.with_(self.history), self.rows)
+            self.survey, has_terms = None, self.columns[self.rivals.best].terms
+            if has_terms and self.gaussian() and self.ledger.revisits(self.history):
+                rows = self.ledger.with_(self.history)
+                self.survey = Survey.of(self.viewpoint(), rows, self.rows)
 
     def review(self) -> None:
         """Brings `dispersion` up to date, and lets the oldest readings go."""

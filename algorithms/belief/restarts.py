@@ -68,9 +68,7 @@ def should_take_over(fresh: Regime, old: Regime, start: int) -> bool:
         old.rivals.weigh()
     if lead() < 1 or not _contradicts_the_past(fresh, old, start):
         return False
-    view = old.viewpoint()
-    before = view._replace(point=old.history.path(view.model, view.point)[0][:, start])
-    earlier = old.audit(before, until=start)
+    earlier = old.audit(old.viewpoint_before(start), until=start)
     return lead() >= (earlier.redundancy if earlier else 1.0)
 
 
@@ -93,8 +91,7 @@ def _contradicts_the_past(fresh: Regime, old: Regime, start: int) -> bool:
     rows = rows[((low <= rows[:, SETTINGS:]) & (rows[:, SETTINGS:] <= high)).all(axis=1)]
     if not len(rows):
         return True
-    view = old.viewpoint()
-    before = history.path(view.model, view.point)[0][:, [start]]
+    before = old.viewpoint_before(start).point[:, None]
     points, weights = fresh.rivals.leader.sample(coarse=True)
     rows, draws = relaxed(rows, old.dispersion), points[:, resample(weights, _DRAWS, 0.5)]
     return (

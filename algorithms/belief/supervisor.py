@@ -179,8 +179,7 @@ class Supervisor(Stateful):
 
     def _fresh_regime(self, start: int) -> Regime:
         fresh = self._empty_regime()
-        for readings, elapsed in self.regime.history.updates(start):
-            fresh.take(readings, elapsed if fresh.rows else 0.0)
+        fresh.take_from(self.regime.history, start)
         self._budget.spend(sum(each.work + _ROW_WORK * fresh.rows for each in fresh.rivals.engines))
         return fresh
 
