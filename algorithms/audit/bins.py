@@ -98,6 +98,24 @@ class Bins(NamedTuple):
             mine[field] = np.concatenate([mine[field], values]) if each else mine[field] + values
         return Bins(**mine)
 
+    def levelled(self, first: int) -> "Bins":
+        """As if the belief had been at one point in this bin and the next.
+
+        One bin holds one value of each unknown, so any motion within it would be put down to the
+        others. Like that within a new bin, it is left to the forecasts.
+        """
+        pair, d = slice(first, first + 2), self.points.shape[1]
+        products, points, gram = self.products.copy(), self.points.copy(), self.gram.copy()
+        weights = products[pair, :d, :d].diagonal(axis1=1, axis2=2) + 1e-100
+        points[pair] = (weights * points[pair]).sum(axis=0) / weights.sum(axis=0)
+        for each, move in zip(products[pair], points[pair] - self.points[pair], strict=True):
+            change = move.dot(each[:d])
+            gram[-1] += change
+            gram[:, -1] += change
+            gram[-1, -1] += change[:d].dot(move)
+            each[:, -1] += each[:, :d].dot(move)
+        return self._replace(products=products, points=points, gram=gram)
+
     def merged(self, first: int) -> "Bins":
         """With one bin made of this one and the next."""
         edges = np.delete(np.arange(len(self.rows)), first + 1)

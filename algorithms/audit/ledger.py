@@ -83,12 +83,13 @@ class Ledger(Stateful):
         leaps, linear = self.leaps[self.leaps[:, 0] < len(oldest)], Linearised(view, oldest)
         edges = np.union1d(np.arange(0, len(oldest), 64), leaps[:, 0].astype(np.intp))
         bins = linear.binned(edges, view.point, self._clock, leaps)
+        revisits = revisited(self._stream.settings, self.box, oldest.rows[:, SETTINGS:])
         if self._archive and self._model == view.model:
-            revisits = revisited(self._stream.settings, self.box, oldest.rows[:, SETTINGS:])
             bins = self._before(self._archive, view, linear, revisits).then(bins)
         while len(bins.rows) > tuning.OLD_BINS:
             ages = bins.rows[::-1].cumsum()[::-1] + self.capacity
-            bins = bins.merged(int(((bins.rows[1:] + bins.rows[:-1]) / ages[:-1]).argmin()))
+            first = int(((bins.rows[1:] + bins.rows[:-1]) / ages[:-1]).argmin())
+            bins = (bins.levelled(first) if view.followed and revisits else bins).merged(first)
         self._archive, self._origin, self._model = bins, view.point, view.model
 
     def _before(self, archive: Bins, view: Viewpoint, later: Linearised, revisits: bool) -> Bins:
@@ -98,6 +99,7 @@ class Ledger(Stateful):
         origin = wrapped(
             self._origin[:, None], later.points[:, 0], view.columns.model.space.periodic
         )
+        archive = archive._replace(points=archive.points + (origin[:, 0] - self._origin))
         return archive.seen_from(origin[:, 0] - view.point)
 
 

@@ -297,3 +297,15 @@ def test_neither_estimates_nor_a_restore_change_a_stream_with_flaws(flaws):
         disturbed.absorb(measurement)
     assert disturbed.estimate() == calm.estimate()
     assert calm.estimate().health.allowances
+
+
+def test_a_declared_drift_in_a_long_run_is_put_down_to_nothing_else():
+    priors = {"p": {"normal": [0, 3], "drift": 0.3}, "b": {"normal": [0, 3]}}
+    stream = {"settings": {"s": {"values": [-1, 1]}}, "interval": 1.0, "window": 256}
+    found, rng, p = estimator("b + p*s", priors, **stream), np.random.default_rng(0), 0.0
+    for side in np.repeat(rng.choice([-1.0, 1.0], 400), 20):
+        p += 0.3 * rng.normal()
+        found.tell({"s": side}, 0.5 + p * side + rng.normal())
+    assert found._belief.regime.ledger._archive.rows.max() > 500  # old bins have been merged
+    assert causes(found) == set()
+    assert sds_off(found, "b", 0.5) < 3
