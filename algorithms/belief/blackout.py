@@ -124,7 +124,9 @@ def onset(regime: Regime, suspect: int, needed: float) -> int | None:
     # A shift of the background is no loss of signal. And a tracker soon forecasts a flat level
     # itself, by running off the range, so it is the belief from before that must have failed.
     contrast = flat.lack_of_contrast(rows, _expected_from(regime, start)) / regime.dispersion
-    if not (contrast > tuning.ALARM and lead + contrast > needed + tuning.ALARM):
+    # Designs that follow a drift also keep the readings flat, so the forecasts must have lost too.
+    both = contrast > tuning.ALARM and lead > needed - tuning.ALARM
+    if not (both and lead + contrast > needed + tuning.ALARM):
         return None
     earliest = int(starts[since >= since.max() - _AS_LIKELY][0])
     return max(earliest, int(starts[1])) if regime.ledger.revisits(history, start) else None

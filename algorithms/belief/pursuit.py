@@ -43,7 +43,7 @@ def follow_audit(regime: Regime, audit: Audit) -> None:
     if not (guide or audit.probabilities.dot(moves) > tuning.LIKELY):
         return
     wanted = Guide.of(audit)
-    if not moves[0] and _engine_agrees(regime, wanted.belief):
+    if not moves[0] and (_engine_agrees(regime, wanted.belief) or _engine_does_better(regime)):
         regime.guide = None
         return
     outrun = not guide or (wanted.rates > _FASTER * guide.rates).any()
@@ -92,6 +92,15 @@ def _retrace(regime: Regime, guide: Guide, start: int, before: Array) -> bool:
     regime.hand_to(guide, start, before)
     regime.score = score
     return True
+
+
+def _engine_does_better(regime: Regime) -> bool:
+    """At forecasting all the whole rows. Over a long run a guide's own errors add up."""
+    ledger = regime.ledger
+    if len(ledger.whole) < ledger.capacity // 2:
+        return False
+    then = ledger.whole.notes[0]
+    return bool(regime.rivals.log_evidence - then[EVIDENCE] > regime.score - then[SCORE])
 
 
 def _engine_agrees(regime: Regime, guide: Gaussian) -> bool:
