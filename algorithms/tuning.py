@@ -69,7 +69,7 @@ DECISIVE = 14.0  # nats by which "it changed" must beat "it is the same"
 # The audit. Odds are those of a flaw against the config as written, before any data.
 
 DRIFT_ODDS = 0.3  # shared among the unknowns, of which none has more than a third
-TARGET_DRIFT_ODDS = 0.8  # shared among the targets, whose error bars must not miss one
+TARGET_DRIFT_ODDS = 1.0  # shared among the targets, whose error bars must not miss one
 SLOW_NOISE_ODDS = 0.1
 MISSING_TERM_ODDS = 0.1  # shared among the terms
 FIRST_JUMP = 0.03  # the jumps expected of a stream that has had none, as its length grows by e
@@ -88,7 +88,7 @@ GLANCE_EVERY = 32  # rows between looks for a shift, while all is well
 # Designs.
 
 CAUTION = 1.28  # they are made for a belief this much wider, as the greedy optimum loses lock
-FOR_JUMPS = 0.22  # of the designs that are `checks`: those chosen to show a jump; the rest probe
+FOR_JUMPS = 0.12  # of the designs that are `checks`: those chosen to show a jump; the rest probe
 FOR_JUMPS_IF_DRIFTING = 0.55  # a tracker that has slipped by a fringe is lost until the next
 TESTED = 0.25  # what one more probe may add to the knowledge of a term, for a run to stop
 IN_DOUBT = 1e-4  # the probability down to which a model has a say in them

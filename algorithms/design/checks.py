@@ -12,7 +12,7 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design import utility
 from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.design.gauging import gauge
-from nextshot.algorithms.design.probes import MATTERS, Probes
+from nextshot.algorithms.design.probes import Probes, could_be_wanted
 from nextshot.algorithms.design.utility import Columns, Score
 from nextshot.algorithms.numerics.arrays import Array
 
@@ -49,9 +49,11 @@ class Checks:
         routine = self._comes_round(period, count + period // 2)
         hinted = survey and _HINT < survey.suspicion < tuning.DECISIVE
         extra = period and hinted and self._comes_round(_EAGER, count + 1)
-        if (routine or extra) and not (survey and survey.leverage <= MATTERS):
+        in_turn = routine and count // period % _SELDOM == 0
+        # Probes are dear to work out, and the last survey often shows that none would be made.
+        if (routine or extra) and could_be_wanted(survey, only_if_urgent=not (in_turn or extra)):
             probes = Probes(regime, aim, leader, weight)
-            wanted = routine and (count // period % _SELDOM == 0 or probes.are_urgent)
+            wanted = in_turn or (routine and probes.are_urgent)
             if probes and (wanted or (extra and probes.suspicion > _HINT)):
                 return probes.worth
         if routine and count // period % 2:

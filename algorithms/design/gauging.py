@@ -13,7 +13,7 @@ from nextshot.algorithms.design.utility import Score
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import Readings
 
-_KNOWN = 0.12  # the relative sd of the sensitivity, below which it is left alone
+_KNOWN = 0.2  # the relative sd of the sensitivity, below which it is left alone
 _RECENT = 4  # rows
 
 

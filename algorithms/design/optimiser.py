@@ -37,7 +37,7 @@ class Optimiser:
     ) -> None:
         self._knobs, self._cost, self._batch = knobs, cost, config.batch
         self._aims = [Aim(model, config.target) for model in models]
-        self._checks = Checks(config)
+        self._checks, self._drifts = Checks(config), config.drifts
         self._candidates = 16 + 12 * len(knobs)
 
     def choose(
@@ -56,7 +56,8 @@ class Optimiser:
         unsettled = count < PARENTS or any(each.exploring for each in contenders)
         far = unsettled or (score is not worth and len(self._knobs) > 1)  # from any parent
         size = self._candidates * (1 + far * min(len(self._knobs), 2))
-        rounds = 1 + far + (len(self._knobs) - 1) // 2
+        # Without drift no reading is ever forgotten, so each is worth a finer search.
+        rounds = 1 + (far or not self._drifts) + (len(self._knobs) - 1) // 2
         first = self._search(score, parents, size, rounds, turn, weight)
         if self._batch == 1:
             return [first]

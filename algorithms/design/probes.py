@@ -16,10 +16,18 @@ from nextshot.algorithms.design.contender import Aim, Contender
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, Readings
 
-MATTERS, _URGENT = 0.5, 4.0  # leverage
+_MATTERS, _URGENT = 0.5, 4.0  # leverage
 _MOST_LEVERAGE = 100.0
 _MOST_SUSPICION = 4.0  # nats
 _THRIFT = 0.5  # of its cost, that a probe saves if it narrows the targets as well as any
+
+
+def could_be_wanted(survey: Survey | None, only_if_urgent: bool) -> bool:
+    if not survey:
+        return True
+    suspicion = np.exp(np.clip(survey.suspicion, 0.0, _MOST_SUSPICION))
+    urgent = survey.leverage * suspicion > _URGENT
+    return bool(survey.leverage > _MATTERS and (urgent or not only_if_urgent))
 
 
 class Probes:
@@ -39,7 +47,7 @@ class Probes:
             self._weigh(survey.plus(view, regime.history, regime.rows))
 
     def __bool__(self) -> bool:
-        return bool((self._leverage > MATTERS).any())
+        return bool((self._leverage > _MATTERS).any())
 
     @property
     def are_urgent(self) -> bool:
@@ -48,7 +56,7 @@ class Probes:
     @property
     def suspicion(self) -> float:
         """The largest log Bayes factor of a term that matters, or 0."""
-        return float(np.log(self._suspicion[self._leverage > MATTERS].max(initial=1.0)))
+        return float(np.log(self._suspicion[self._leverage > _MATTERS].max(initial=1.0)))
 
     def worth(self, settings: dict[str, Array], size: int) -> Array:
         gains, narrowing = self._gains(settings, size)
@@ -58,7 +66,7 @@ class Probes:
 
     def untested(self, settings: dict[str, Array], size: int) -> Array:
         """The most that each would say of a term that matters, over all that is known of it."""
-        return np.asarray(self._gains(settings, size)[0][self._leverage > MATTERS].max(axis=0))
+        return np.asarray(self._gains(settings, size)[0][self._leverage > _MATTERS].max(axis=0))
 
     def _weigh(self, survey: Survey) -> Scores:
         view, d = self._view, self._view.columns.dimension
