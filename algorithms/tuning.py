@@ -69,7 +69,7 @@ DECISIVE = 14.0  # nats by which "it changed" must beat "it is the same"
 # The audit. Odds are those of a flaw against the config as written, before any data.
 
 DRIFT_ODDS = 0.3  # shared among the unknowns, of which none has more than a third
-TARGET_DRIFT_ODDS = 1.0  # shared among the targets, whose error bars must not miss one
+TARGET_DRIFT_ODDS = 0.8  # shared among the targets, whose error bars must not miss one
 SLOW_NOISE_ODDS = 0.1
 MISSING_TERM_ODDS = 0.1  # shared among the terms
 FIRST_JUMP = 0.03  # the jumps expected of a stream that has had none, as its length grows by e
