@@ -3,11 +3,11 @@
 import hashlib
 import json
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, Strict, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
-from nextshot.algorithms.models.likelihoods import LIKELIHOODS, Likelihood, kinds_that_take
+from nextshot.algorithms.models.likelihoods import LIKELIHOODS, Likelihood, kinds_that_take, look_up
 from nextshot.algorithms.validation import Table, quote, suggest
 
 Number = Annotated[float, Strict()]
@@ -25,11 +25,19 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 def _known_noise(name: str) -> str:
-    if name not in LIKELIHOODS:
+    if name not in LIKELIHOODS and ":" not in name:
         raise ValueError(f"there is no noise {quote(name)}; {suggest(name, LIKELIHOODS)}")
     return name
 
 
+def _listed(numbers: Any) -> Any:
+    if isinstance(numbers, dict):
+        raise ValueError("a file can be named only in a config file; give the numbers themselves")
+    return numbers.tolist() if hasattr(numbers, "tolist") else numbers
+
+
+Constants = Annotated[list[Number], Field(min_length=1, fail_fast=True), BeforeValidator(_listed)]
+Sigma = Annotated[Number, Field(ge=1e-100, le=1e100)] | str
 Range = Annotated[tuple[Number, Number], AfterValidator(_ascending)]
 PositiveRange = Annotated[tuple[Positive, Positive], AfterValidator(_ascending)]
 Limits = Annotated[tuple[Bound, Bound], AfterValidator(_ascending)]
@@ -42,7 +50,9 @@ class SettingConfig(Table):
     max: Number | None = None
     step: Positive | None = None
     scale: Literal["linear", "log"] = "linear"
-    values: Annotated[list[Number], Field(min_length=1)] | None = None
+    values: Annotated[list[Number] | list[str], Field(min_length=1)] | None = None
+    given: Annotated[bool, Strict()] = False
+    follow: str | None = None
     unit: str = ""
 
     @model_validator(mode="after")
@@ -54,6 +64,10 @@ class SettingConfig(Table):
             raise ValueError("give min and max, or a list of values")
         elif self.min > self.max:
             raise ValueError(f"min ({self.min:g}) must not be above max ({self.max:g})")
+        if self.given and self.follow:
+            raise ValueError("a setting that is given cannot follow as well; remove one of the two")
+        if self.labels and (self.follow or len(set(self.labels)) < len(self.labels)):
+            raise ValueError("named values must all differ, and cannot follow a formula")
         low, high = self.bounds
         if not math.isfinite((high - low) / (self.step or 1.0)):
             raise ValueError("the range holds too many steps; narrow it, or leave step out")
@@ -62,8 +76,19 @@ class SettingConfig(Table):
         return self
 
     @property
+    def labels(self) -> list[str]:
+        """The values, if they are names. Each stands for its index."""
+        return [each for each in self.values or () if isinstance(each, str)]
+
+    @property
+    def numbers(self) -> list[float]:
+        """The values, if it lists them."""
+        numbers = [each for each in self.values or () if not isinstance(each, str)]
+        return numbers or list(map(float, range(len(self.labels))))
+
+    @property
     def bounds(self) -> tuple[float, float]:
-        ends = self.values or [end for end in (self.min, self.max) if end is not None]
+        ends = self.numbers or [end for end in (self.min, self.max) if end is not None]
         return min(ends), max(ends)
 
 
@@ -106,6 +131,11 @@ class ParameterConfig(Table):
         return self
 
 
+class DerivedConfig(Table):
+    formula: str
+    unit: str = ""
+
+
 class ModelConfig(Table):
     """One account of the data: a formula, a built-in model or a Python function."""
 
@@ -115,8 +145,10 @@ class ModelConfig(Table):
     function: str | None = None
     parameters: dict[str, ParameterConfig] = {}
     constraints: list[str] = []
-    derived: dict[str, str] = {}
+    derived: dict[str, str | DerivedConfig] = {}
     weight: Positive = 1.0
+    define: dict[str, str] = {}
+    trace: str | None = None
 
     @model_validator(mode="after")
     def _one_definition(self) -> Self:
@@ -161,6 +193,31 @@ class SourceConfig(Table):
     fields: dict[str, str] = {}
 
 
+class BlobConfig(Table):
+    """Where the single shots of one state land: a number, or [I, Q]."""
+
+    centre: Number | tuple[Number, Number]
+    sigma: Annotated[Number, Field(ge=1e-100, le=1e100)]
+
+    @property
+    def place(self) -> tuple[float, ...]:
+        return self.centre if isinstance(self.centre, tuple) else (self.centre,)
+
+
+class ColumnConfig(Table):
+    """A formula of a file's columns; or an array, and the axis of a grid that it runs along."""
+
+    formula: str | None = None
+    name: str | None = None
+    axis: Count | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.formula is None) == (self.name is None) or (self.formula and self.axis):
+            raise ValueError("give either a formula, or a name with its axis")
+        return self
+
+
 class StreamConfig(Table):
     """One experiment."""
 
@@ -168,7 +225,7 @@ class StreamConfig(Table):
     models: Annotated[dict[str, ModelConfig], Field(min_length=1)]
     settings: dict[str, SettingConfig] = {}
     shots: Count | None = None
-    sigma: Annotated[Number, Field(ge=1e-100, le=1e100)] | str | None = None
+    sigma: Sigma | dict[str, Sigma] | None = None
     outliers: Annotated[Number, Field(ge=0, le=0.5)] | None = None
     interval: Positive | None = None
     seed: Annotated[int, Strict(), Field(ge=0, lt=2**63)] | None = None
@@ -182,30 +239,66 @@ class StreamConfig(Table):
     cost: str | None = None
     batch: Annotated[Count, Field(le=1000)] = 1
     stop: StopConfig | None = None
-    columns: dict[str, str | Count] = {}
+    columns: dict[str, str | Count | ColumnConfig] = {}
     source: SourceConfig | None = None
+    blobs: dict[str, BlobConfig] = {}
+    arrays: dict[str, Constants] = {}
+    keep: list[str] = []
+    allowed: list[str] = []
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for field in ("shots", "sigma"):
-            if getattr(self, field) is not None and field != self.likelihood.field:
+        blobs = list(self.blobs.values())
+        if blobs and (len(blobs) != 2 or len(blobs[0].place) != len(blobs[1].place)):
+            raise ValueError(
+                "blobs: give two, whose centres are both numbers or both [I, Q]; for more states, "
+                'classify the shots and use noise = "multinomial"'
+            )
+        if blobs and blobs[0].place == blobs[1].place:
+            raise ValueError("blobs: their centres must differ")
+        takes = {"shots": self.likelihood.field == "shots", "sigma": self.likelihood.scaled}
+        for field, taken in takes.items():
+            if getattr(self, field) is not None and not taken:
                 raise ValueError(f"{field} is for noise = {kinds_that_take(field)}; remove it")
         for name, model in self.models.items():
-            if isinstance(self.sigma, str) and self.sigma not in model.parameters:
+            known = [*model.parameters, *self.settings, *model.define, "mean"]
+            for level in set(self.sigma_names) - set(known):
                 raise ValueError(
-                    f"sigma names {self.sigma!r}, which is not a parameter of the model {name!r}; "
-                    f"{suggest(self.sigma, model.parameters)}"
+                    f"sigma names {level!r}, which is not a parameter of the model {name!r}; "
+                    f"{suggest(level, model.parameters)}"
                 )
         return self
 
     @property
     def likelihood(self) -> Likelihood:
-        return LIKELIHOODS[self.noise]
+        return look_up(self.noise, tuple((each.place, each.sigma) for each in self.blobs.values()))
 
     @property
-    def given(self) -> float | None:
+    def labels(self) -> dict[str, list[str]]:
+        """Of the settings that have named values."""
+        return {name: each.labels for name, each in self.settings.items() if each.labels}
+
+    @property
+    def sigma_names(self) -> list[str]:
+        """The sigmas that are just a name."""
+        sigmas = self.sigma.values() if isinstance(self.sigma, dict) else [self.sigma]
+        return list(dict.fromkeys(x for x in sigmas if isinstance(x, str) and x.isidentifier()))
+
+    @property
+    def modules(self) -> list[str]:
+        """Those that hold a user's own Python code."""
+        references = [self.noise, *(model.function or "" for model in self.models.values())]
+        return [each.partition(":")[0] for each in references if ":" in each]
+
+    def sigma_of(self, channel: str) -> float | str | None:
+        return self.sigma.get(channel) if isinstance(self.sigma, dict) else self.sigma
+
+    def stated(self, channel: str) -> float | None:
         """The shots or the sigma that the likelihood takes, if the config has a number for it."""
-        return self.shots or (None if isinstance(self.sigma, str) else self.sigma)
+        sigma = self.sigma_of(channel)
+        return self.shots or (
+            None if isinstance(sigma, str) or not self.likelihood.field else sigma
+        )
 
     @property
     def drifts(self) -> bool:
@@ -215,14 +308,13 @@ class StreamConfig(Table):
 
     def fingerprint(self) -> str:
         """Equal for two configs only if the same measurements give them the same belief."""
-        cosmetic = {"__all__": {"unit"}}
         table = self.model_dump(
             exclude_defaults=True,
             exclude={
                 **dict.fromkeys(("guess", "target", "checks", "batch", "stop"), True),
-                **dict.fromkeys(("columns", "source"), True),
-                "settings": cosmetic,
-                "models": {"__all__": {"derived": True, "parameters": cosmetic}},
+                **dict.fromkeys(("columns", "source", "allowed"), True),
+                "settings": {"__all__": {"unit", "given", "follow"}},
+                "models": {"__all__": {"derived": True, "parameters": {"__all__": {"unit"}}}},
             },
         )
         return hashlib.sha256(json.dumps(table).encode()).hexdigest()

@@ -11,9 +11,16 @@ from nextshot.algorithms.belief.summary import Curve, Quantities
 from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.belief.verdict import Verdict
 from nextshot.algorithms.config import StreamConfig
+from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.design.planner import Planner
 from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError, SnapshotError
-from nextshot.algorithms.messages import Design, Estimate, Measurement, ModelEstimate
+from nextshot.algorithms.messages import (
+    Design,
+    Estimate,
+    Measurement,
+    ModelEstimate,
+    in_quadratures,
+)
 from nextshot.algorithms.models.model import compile_models, spans
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.clock import Clock
@@ -31,16 +38,16 @@ _quietly = np.errstate(all="ignore")
 class Estimator(Stateful):
     """One stream's belief. It depends on the config, the seed and the measurements alone."""
 
-    STATE = ("count", "_clock", "_belief", "_planner")
+    STATE = ("count", "_clock", "belief", "_planner")
 
     @_quietly
     def __init__(self, config: StreamConfig) -> None:
         self.config = config
         self.seed = secrets.randbits(53) if config.seed is None else config.seed
-        self._models = compile_models(config)
-        self.channels = self._models[0].channels
-        self._intake = Intake(config, self.channels, spans(self._models))
-        self._planner = Planner(config, self._models, self.seed)
+        self.models = compile_models(config)
+        self.channels = self.models[0].channels
+        self.intake = Intake(config, self.channels, spans(self.models))
+        self._planner = Planner(config, self.models, self.intake.selection.conditions, self.seed)
         self._drifts = config.drifts
         self.reset()
 
@@ -53,7 +60,7 @@ class Estimator(Stateful):
     def reset(self) -> None:
         """Back to the prior."""
         self.count = 0
-        self._belief = Supervisor(self._models, self.seed)
+        self.belief = Supervisor(self.models, self.seed)
         self._clock = Clock(self.config.interval)
         self._verdicts: dict[bool, Verdict] = {}  # until the next measurement
         self._interim: Verdict | None = None
@@ -62,7 +69,12 @@ class Estimator(Stateful):
     @_quietly
     def ask(self) -> Design:
         """The most useful next measurement."""
-        return self._planner.plan(self._belief, self.count, self.estimate)
+        return self._planner.plan(self.belief, self.count, self.estimate)
+
+    @_quietly
+    def nearest(self, settings: Mapping[str, float]) -> Design:
+        """To these settings, which are in range: for a sweep that must keep to the limits."""
+        return self._planner.nearest(settings, self.count, self.estimate)
 
     def tell(
         self,
@@ -75,25 +87,34 @@ class Estimator(Stateful):
     ) -> None:
         """Takes in one measurement. Raises MeasurementError, and then changes nothing."""
         given = {"settings": settings, "value": value, "shots": shots, "sigma": sigma, "time": time}
-        self.absorb(parse(Measurement, _plain(given), MeasurementError))
+        given = _plain(given)
+        given["value"] = in_quadratures(given["value"])
+        self.absorb(parse(Measurement, given, MeasurementError))
 
     def check(self, measurement: Measurement) -> None:
         """Raises MeasurementError if the config refuses it. Safe to call from any thread."""
-        self._intake.check(measurement)
+        self.intake.check(measurement)
 
     @_quietly
     def absorb(self, measurement: Measurement, arrived: float | None = None) -> None:
         """As `tell`. `arrived` is the clock for drift, failing a `time` and an `interval`."""
-        readings = Readings(self._intake.rows(measurement))
+        rows = self.intake.rows(measurement)
         timeless = measurement.time is None and arrived is None and not self.config.interval
         if timeless and self._drifts:
             raise MeasurementError(
                 "time: this is required for drift, as the stream has no interval"
             )
-        self._verdicts.clear()
-        self._belief.update(readings, self._clock.advance(measurement.time, arrived))
-        self._planner.record(readings, self.count)
-        self.count += 1
+        if rows:
+            self._verdicts.clear()
+            self.belief.update(
+                readings := Readings(rows), self._clock.advance(measurement.time, arrived)
+            )
+            self._planner.record(readings, self.count)
+            self.count += 1
+        else:
+            self._clock.pass_over(measurement.time, arrived)
+        if self.config.keep:
+            self._planner.moved_to(self.intake.last_settings(measurement), alone=not rows)
 
     def estimate(self) -> Estimate:
         """Everything that is known so far."""
@@ -113,14 +134,14 @@ class Estimator(Stateful):
             raise InputError(f"n: should be a whole number of draws, 1 or more, not {quote(n)}")
         verdict, index = self._verdict_on(model)
         sample = verdict.quoted(index)
-        parameters, derived, _ = Quantities.of(self._models[index], sample)
+        parameters, derived, _ = Quantities.of(self.models[index], sample)
         rng = np.random.default_rng([self.seed, self.count])
         chosen = rng.choice(sample.weights.size, n, p=sample.weights)
         return {name: values[chosen] for name, values in (parameters | derived).items()}
 
     @_quietly
     def predict(
-        self, settings: Mapping[str, Sequence[float]], model: str | None = None
+        self, settings: Mapping[str, Sequence[Any]], model: str | None = None
     ) -> dict[str, Curve]:
         """Each channel's fitted curve along these settings, under the best model or a named one."""
         verdict, index = self._verdict_on(model)
@@ -128,11 +149,15 @@ class Estimator(Stateful):
             raise MeasurementError(
                 f"settings: give a list for each of {list(self.config.settings)}"
             )
-        columns = np.broadcast_arrays(
-            *(np.atleast_1d(np.asarray(v, dtype=float)) for v in settings.values())
-        )
+        numbers = Knobs(self.config.settings).numbered(settings).values()
+        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(x, float)) for x in numbers))
         along = dict(zip(settings, columns, strict=True))
-        return summary.curves(self._models[index], verdict.quoted(index), along)
+        return summary.curves(self.models[index], verdict.quoted(index), along)
+
+    def advice(self) -> list[str]:
+        """What is allowed in the config, but is probably not meant."""
+        found = ((x.name, x.likelihood.advice(x.prior_predictions)) for x in self.models)
+        return [f"models.{name}: {text}" for name, text in found if text]
 
     def snapshot(self) -> bytes:
         """What `restore` needs to carry on: bit for bit, in the same release."""
@@ -150,9 +175,11 @@ class Estimator(Stateful):
         estimator.config = config
         try:
             if version < encoding.VERSION:
-                from nextshot.algorithms.snapshots import version1, version2
+                from nextshot.algorithms.snapshots import version1, version2, version3
 
-                state = (version1, version2)[version - 1].upgrade(state, estimator._models)
+                if version < 3:
+                    state = (version1, version2)[version - 1].upgrade(state, estimator.models)
+                state = version3.upgrade(state, estimator.models)
             estimator.load(state)
         except (KeyError, TypeError, ValueError) as error:
             raise SnapshotError(f"the snapshot does not fit this release ({error!r})") from error
@@ -167,7 +194,7 @@ class Estimator(Stateful):
 
     def _verdict(self, quick: bool) -> Verdict:
         if quick not in self._verdicts:
-            self._verdicts[quick] = Verdict(self._belief, quick, self._interim)
+            self._verdicts[quick] = Verdict(self.belief, quick, self._interim)
             self._interim = self._verdicts[quick] if quick else self._interim
         return self._verdicts[quick]
 
@@ -175,7 +202,7 @@ class Estimator(Stateful):
     def _estimate(self, quick: bool) -> Estimate:
         verdict, models = self._verdict(quick), {}
         for index, (model, posterior) in enumerate(
-            zip(self._models, verdict.posteriors, strict=True)
+            zip(self.models, verdict.posteriors, strict=True)
         ):
             sample, written = verdict.quoted(index), verdict.as_written(index)
             parameters, derived, rates = summary.summaries(model, written)
@@ -184,18 +211,19 @@ class Estimator(Stateful):
                 parameters = summary.beside(quoted[0], parameters)
                 derived = summary.beside(quoted[1], derived)
             if index == verdict.best:
-                report = health.report(self._belief, verdict, sample, self._clock)
+                report = health.report(self.belief, verdict, sample, self._clock)
                 rates |= summary.beside(findings.drift_rates(verdict.audit), rates)
             models[model.name] = ModelEstimate(
                 probability=verdict.probabilities[index],
-                log_evidence=self._belief.log_past + posterior.log_evidence,
+                log_evidence=self.belief.log_past + posterior.log_evidence,
                 log_bayes_factor=posterior.log_evidence
                 - verdict.posteriors[verdict.best].log_evidence,
                 parameters=parameters,
                 derived=derived,
                 drift=rates,
+                correlations=summary.correlations(model, sample),
             )
-        best = self._models[verdict.best].name
+        best = self.models[verdict.best].name
         return Estimate(count=self.count, best_model=best, models=models, health=report)
 
 

@@ -3,44 +3,28 @@
 A formula holds only numbers, known names, arithmetic, comparisons and calls of `FUNCTIONS`, so it
 can run no other code. Every operation is done in numpy floats: 1/0 is inf, (-1)**0.5 is NaN and
 9**9**9 is inf at once, where Python would raise, go complex or hang. Callers silence numpy's
-warnings about these.
+warnings about these. Only an imaginary number, such as 1j, makes a formula complex.
 """
 
 import ast
-import copy
 import keyword
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
+from nextshot.algorithms import syntax
 from nextshot.algorithms.errors import ConfigError
+from nextshot.algorithms.functions import ALONG_A_TRACE, CONSTANTS, FUNCTIONS
 from nextshot.algorithms.numerics.trigonometry import FASTER
-from nextshot.algorithms.validation import quote, suggest
+from nextshot.algorithms.syntax import MAX_DEPTH, MAX_LENGTH, Shorthands
+from nextshot.algorithms.validation import quote
 
-MAX_LENGTH = 4000
-MAX_DEPTH = 100
-_LONGEST_CHAIN = 16
+__all__ = ["CONSTANTS", "FUNCTIONS", "MAX_DEPTH", "MAX_LENGTH", "Formula", "require_name"]
 
-_UNARY = (
-    "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh sinc "
-    "exp expm1 log log1p log2 log10 sqrt square abs sign floor ceil"
-)
-_ARITY = {
-    **dict.fromkeys([*_UNARY.split(), "erf", "erfc", "j0", "j1"], 1),
-    **dict.fromkeys(["arctan2", "hypot", "minimum", "maximum", "power", "heaviside"], 2),
-    **dict.fromkeys(["where", "clip", "voigt_profile"], 3),
-}
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    name: getattr(np if hasattr(np, name) else special, name) for name in _ARITY
-}
-CONSTANTS = {"pi": np.float64(np.pi)}
-
-_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorDiv)
-_COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
+_CALLED = FUNCTIONS | FASTER | ALONG_A_TRACE
 
 
 def require_name(name: str) -> None:
@@ -59,98 +43,41 @@ def require_name(name: str) -> None:
 class Formula:
     """One expression. Its values must be numpy floats or arrays that broadcast together."""
 
-    def __init__(self, text: str, known_names: Collection[str]) -> None:
-        self.text = text
-        self.tree = _regrouped(_parse(text))
-        self.names = frozenset(_check(self.tree, known_names, depth=0))
-        lowering = _Lowering(self.tree)
+    def __init__(
+        self, text: str, known_names: Collection[str], shorthands: Shorthands | None = None
+    ) -> None:
+        self._compile(text, syntax.read(text, known_names, shorthands or Shorthands()))
+
+    @classmethod
+    def of(cls, tree: ast.expr) -> Self:
+        """From a tree that is made of other formulas' parts."""
+        formula = cls.__new__(cls)
+        formula._compile(ast.unparse(tree), tree)
+        return formula
+
+    def real(self) -> Self:
+        """Itself, where a complex value would have no meaning."""
+        if self.is_complex:
+            raise ConfigError("this must be real; take real, imag, abs or angle of it")
+        return self
+
+    def condition(self, example: str) -> Self:
+        """Itself, where it has to say yes or no."""
+        if not any(isinstance(node, ast.Compare) for node in ast.walk(self.real().tree)):
+            raise ConfigError(f'this must be a comparison, such as "{example}"')
+        return self
+
+    def _compile(self, text: str, tree: ast.expr) -> None:
+        self.text, self.tree = text, tree
+        self.names, self.is_complex = frozenset(syntax.names_in(tree)), syntax.is_complex(tree)
+        lowering = _Lowering(tree)
         function = ast.parse("lambda values: 0", mode="eval")
-        function.body.body = lowering.visit(copy.deepcopy(self.tree))  # type: ignore[attr-defined]
+        function.body.body = lowering.visit(tree)  # type: ignore[attr-defined]
         code = compile(ast.fix_missing_locations(function), "<formula>", "eval")
         self._evaluate: Callable[[Mapping[str, Any]], Any] = eval(code, lowering.scope)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         return self._evaluate(values)
-
-
-def _parse(text: str) -> ast.expr:
-    if len(text) > MAX_LENGTH:
-        raise ConfigError(f"a formula may have {MAX_LENGTH} characters; this has {len(text)}")
-    if "#" in text:
-        raise ConfigError("a formula cannot hold a comment; put the # outside the quotes")
-    try:
-        return ast.parse(" ".join(text.split()), mode="eval").body
-    except SyntaxError as error:
-        near = (error.text or text)[max((error.offset or 1) - 6, 0) :][:20].strip()
-        raise ConfigError(f"cannot read the formula near {near!r}: {error.msg}") from None
-    except (ValueError, RecursionError, MemoryError):
-        raise ConfigError(f"cannot read the formula {quote(text)}") from None
-
-
-def _regrouped(node: ast.expr, depth: int = 0) -> ast.expr:
-    """With long sums and products in brackets, since Python nests each term inside the next."""
-    if depth > MAX_DEPTH:
-        return node
-    for joins, undoes, unit in ((ast.Add, ast.Sub, 0), (ast.Mult, ast.Div, 1)):
-        first, rest = node, list[tuple[ast.operator, ast.expr]]()
-        while isinstance(first, ast.BinOp) and isinstance(first.op, joins | undoes):
-            rest.append((first.op, first.right))
-            first = first.left
-        if rest:
-            terms = [(op, _regrouped(x, depth + 1)) for op, x in [(joins(), first), *rest[::-1]]]
-            while len(terms) > _LONGEST_CHAIN:
-                starts = range(0, len(terms), _LONGEST_CHAIN)
-                terms = [(joins(), _chain(terms[i : i + _LONGEST_CHAIN], unit)) for i in starts]
-            return _chain(terms, unit)
-    for field, value in ast.iter_fields(node):
-        if isinstance(value, ast.expr):
-            setattr(node, field, _regrouped(value, depth + 1))
-        elif isinstance(value, list):
-            value[:] = [_regrouped(x, depth + 1) if isinstance(x, ast.expr) else x for x in value]
-    return node
-
-
-def _chain(terms: list[tuple[ast.operator, ast.expr]], unit: int) -> ast.expr:
-    op, chain = terms[0]
-    if isinstance(op, ast.Sub | ast.Div):
-        chain = ast.BinOp(ast.Constant(unit), op, chain)
-    for op, term in terms[1:]:
-        chain = ast.BinOp(chain, op, term)
-    return chain
-
-
-def _check(node: ast.expr, known: Collection[str], depth: int) -> set[str]:
-    """The names that `node` uses, if all of it is allowed."""
-    if depth > MAX_DEPTH:
-        raise ConfigError(f"the formula is nested more than {MAX_DEPTH} deep; simplify it")
-    match node:
-        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-            if abs(number) > 1e308:
-                raise ConfigError("a number in the formula is too large")
-            return set()
-        case ast.Name(id=name):
-            if name not in known and name not in CONSTANTS:
-                raise ConfigError(f"unknown name {quote(name)}; {suggest(name, known)}")
-            return {name} - set(CONSTANTS)
-        case ast.BinOp(op=ast.BitXor()):
-            raise ConfigError("write a power as ** instead of ^")
-        case ast.BinOp(left, op, right) if isinstance(op, _OPERATORS):
-            parts = [left, right]
-        case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
-            parts = [operand]
-        case ast.Compare(left, ops, rest) if all(isinstance(op, _COMPARISONS) for op in ops):
-            parts = [left, *rest]
-        case ast.Call(ast.Name(id=name), parts, []):
-            if name not in FUNCTIONS:
-                raise ConfigError(f"unknown function {quote(name)}; {suggest(name, FUNCTIONS)}")
-            if len(parts) != _ARITY[name]:
-                raise ConfigError(f"{name} takes {_ARITY[name]} argument(s), not {len(parts)}")
-        case _:
-            raise ConfigError(
-                "a formula holds only real numbers, names, arithmetic, comparisons and "
-                "functions by their bare names, such as exp(x)"
-            )
-    return set().union(*(_check(part, known, depth + 1) for part in parts))
 
 
 def _all_hold(*comparisons: Any) -> Any:
@@ -165,8 +92,8 @@ def _is_operation(node: ast.AST) -> bool:
     return isinstance(node, ast.BinOp | ast.Call)
 
 
-class _Lowering(ast.NodeTransformer):
-    """Rewrites a checked tree so that it needs nothing but `scope` and the user's `values`.
+class _Lowering(ast.NodeVisitor):
+    """Makes of a checked tree one that needs nothing but `scope` and the user's `values`.
 
     A part that is written more than once is worked out once.
     """
@@ -195,7 +122,7 @@ class _Lowering(ast.NodeTransformer):
         return ast.Name(name, ast.Load())
 
     def visit_Constant(self, node: ast.Constant) -> ast.expr:
-        return self._name_for(np.float64(node.value))  # type: ignore[arg-type]
+        return self._name_for(np.asarray(node.value * 1.0)[()])  # type: ignore[operator]
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         match node:
@@ -203,9 +130,12 @@ class _Lowering(ast.NodeTransformer):
                 return ast.Call(self._name_for(np.square), [self.visit(base)], [])
         return ast.BinOp(self.visit(node.left), node.op, self.visit(node.right))
 
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        return ast.UnaryOp(node.op, self.visit(node.operand))
+
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = ast.unparse(node.func)
-        function = self._name_for(FASTER.get(name, FUNCTIONS[name]))
+        function = self._name_for(_CALLED[name])
         return ast.Call(function, [self.visit(argument) for argument in node.args], [])
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:

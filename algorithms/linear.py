@@ -14,7 +14,8 @@ import ast
 from collections.abc import Collection, Iterable, Sequence
 from functools import cache
 
-from nextshot.algorithms.formula import MAX_LENGTH, Formula
+from nextshot.algorithms.formula import Formula
+from nextshot.algorithms.syntax import names_in
 
 # The factor of each linear parameter; under None, the part that has none.
 _Terms = dict[str | None, ast.expr]
@@ -63,15 +64,14 @@ def split(formula: Formula, linear: Sequence[str]) -> tuple[Formula, list[Formul
     terms = _terms(formula.tree, linear)
 
     def part(name: str | None) -> Formula:
-        text = ast.unparse(terms.get(name, _ZERO))
-        return Formula(text if len(text) <= MAX_LENGTH else text.replace(" ", ""), formula.names)
+        return Formula.of(terms.get(name, _ZERO))
 
     return part(None), [part(name) for name in linear]
 
 
 def _terms(node: ast.expr, linear: Collection[str]) -> _Terms:
     def free(part: ast.expr) -> bool:
-        return not any(name in linear for name in _names(part))
+        return names_in(part).isdisjoint(linear)
 
     if free(node):
         return {None: node}
@@ -94,6 +94,8 @@ def _terms(node: ast.expr, linear: Collection[str]) -> _Terms:
             return {key: _times(term, right) for key, term in _terms(left, linear).items()}
         case ast.BinOp(left, ast.Div() as op, right) if free(right):
             return {key: ast.BinOp(term, op, right) for key, term in _terms(left, linear).items()}
+        case ast.Call(ast.Name(id="real" | "imag" | "conj") as part, [whole]):
+            return {key: ast.Call(part, [term], []) for key, term in _terms(whole, linear).items()}
         case ast.Call(ast.Name(id="where") as where, [condition, first, second]) if free(condition):
             yes, no = _terms(first, linear), _terms(second, linear)
             return {
@@ -101,14 +103,6 @@ def _terms(node: ast.expr, linear: Collection[str]) -> _Terms:
                 for key in yes | no
             }
     raise _NotLinearError(f"{ast.unparse(node)} is not linear in {', '.join(linear)}")
-
-
-def _names(node: ast.AST) -> Iterable[str]:
-    """The variables under `node`. A parameter may share its name with a function."""
-    if isinstance(node, ast.Name):
-        yield node.id
-    for child in node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node):
-        yield from _names(child)
 
 
 def _times(left: ast.expr, right: ast.expr) -> ast.expr:

@@ -1,6 +1,6 @@
 """What an instrument and the daemon say to each other."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -14,6 +14,7 @@ from pydantic import (
 
 MAX_TRACE_LENGTH = 100_000
 SINGLE_CHANNEL = "value"
+QUADRATURES = ("I", "Q")  # the channels of a complex value
 
 _Number = Annotated[float, Strict(), Field(ge=-1e100, le=1e100)]
 _Sigma = Annotated[float, Strict(), Field(ge=1e-100, le=1e100)]
@@ -21,6 +22,7 @@ _Shots = Annotated[int, Field(ge=1, le=10**15)]
 _TRACE = Field(min_length=1, max_length=MAX_TRACE_LENGTH, fail_fast=True)
 Numbers = _Number | Annotated[list[_Number], _TRACE]
 Sigmas = _Sigma | Annotated[list[_Sigma], _TRACE]
+Labels = str | Annotated[list[str], _TRACE]
 Shots = _Shots | Annotated[list[_Shots], _TRACE]
 
 
@@ -31,7 +33,7 @@ class Measurement(BaseModel):
 
     run: Annotated[str, Field(max_length=200)] | None = None
     seq: Annotated[int, Field(ge=0, lt=2**63)] | None = None
-    settings: dict[str, Numbers] = {}
+    settings: dict[str, Numbers | Labels] = {}
     value: Numbers | dict[str, Numbers]
     shots: Shots | None = None
     sigma: Sigmas | dict[str, Sigmas] | None = None
@@ -49,6 +51,17 @@ class Measurement(BaseModel):
         return self
 
 
+def in_quadratures(value: object) -> object:
+    """A complex number, or a list that has one, as the channels I and Q."""
+    items: list[Any] = value if isinstance(value, list) else [value]
+    if complex not in map(type, items) or not all(
+        isinstance(x, int | float | complex) for x in items
+    ):
+        return value
+    parts = [each.real for each in items], [each.imag for each in items]
+    return {name: x if items is value else x[0] for name, x in zip(QUADRATURES, parts, strict=True)}
+
+
 class Ack(BaseModel):
     """Names a measurement that is on disk."""
 
@@ -59,13 +72,14 @@ class Ack(BaseModel):
 class Design(BaseModel):
     """The most useful next measurement. Fields that are None are left out on the wire."""
 
-    settings: dict[str, float]
+    settings: dict[str, float | str]
     shots: int | None = None
     count: int
     ack: Ack | None = None
-    batch: list[dict[str, float]] | None = Field(None, description="Starts with `settings`.")
+    batch: list[dict[str, float | str]] | None = Field(None, description="Starts with `settings`.")
     stop: str | None = Field(None, description="Why the experiment is done, if it is.")
     paused: bool | None = None
+    reason: str | None = Field(None, description="Why it is paused, unless a user paused it.")
 
 
 class _Sparse(BaseModel):
@@ -100,6 +114,9 @@ class ModelEstimate(BaseModel):
     parameters: dict[str, Summary]
     derived: dict[str, Summary] = {}
     drift: dict[str, Summary] = Field({}, description="The drift rates that are learnt or found.")
+    correlations: dict[str, dict[str, float]] = Field(
+        {}, description="Of each parameter with each that comes after it."
+    )
 
 
 WarningCode = Literal[
@@ -111,6 +128,7 @@ WarningCode = Literal[
     "no_signal",
     "outliers",
     "poor_fit",
+    "refitted",
     "uninformed",
     "unsolved",
     "wrong_interval",

@@ -90,6 +90,7 @@ GLANCE_EVERY = 32  # rows between looks for a shift, while all is well
 CAUTION = 1.28  # they are made for a belief this much wider, as the greedy optimum loses lock
 FOR_JUMPS = 0.12  # of the designs that are `checks`: those chosen to show a jump; the rest probe
 FOR_JUMPS_IF_DRIFTING = 0.55  # a tracker that has slipped by a fringe is lost until the next
+CHECK_JOURNEY = 4  # measurements over which the way to a check is taken to be paid off
 TESTED = 0.25  # what one more probe may add to the knowledge of a term, for a run to stop
 IN_DOUBT = 1e-4  # the probability down to which a model has a say in them
 DISCRIMINATION = 3.0  # nats about the unknowns that one nat about the model is worth

@@ -19,7 +19,7 @@ DECAY = {"T": {"loguniform": [1, 10]}, "a": {"normal": [1, 0.3]}}
 SIGMA = {"s": {"loguniform": [0.05, 0.5]}}
 
 
-def stream(formula: str, priors: dict[str, Any], **keys: Any) -> dict[str, Any]:
+def stream(formula: Any, priors: dict[str, Any], **keys: Any) -> dict[str, Any]:
     model = {"formula": formula, "parameters": priors}
     usual = {"noise": "gaussian", "sigma": 0.1, "seed": 5, "interval": 1.0, "particles": 400}
     return usual | {"settings": T, "models": {"m": model}} | keys
@@ -36,6 +36,8 @@ def fringe(drift: Any = 0.0) -> dict[str, Any]:
 
 RIVALS = stream("a*exp(-t/T)", DECAY)
 RIVALS["models"]["line"] = {"formula": "a - t/T/3", "parameters": DECAY}
+OUTCOMES = {"e": "exp(-t/T)", "f": "0.1 - 0.1*exp(-t/T)", "g": "0.9 - 0.9*exp(-t/T)"}
+BLOBS = {"g": {"centre": 0.0, "sigma": 0.3}, "e": {"centre": 1.0, "sigma": 0.3}}
 CASES = {  # the stream, and its number of measurements
     "empty": (stream("a*exp(-t/T)", DECAY), 0),
     "searching": (fringe(), 30),
@@ -57,6 +59,14 @@ CASES = {  # the stream, and its number of measurements
     "guided": (level(0.0), 300),
     "jumps": (level(0.001), 300),
     "no signal": (stream("a*exp(-t/T)", DECAY), 120),
+    "complex": (stream("a*exp(1j*t - t/T)", DECAY), 30),
+    "sigma formula": (stream("a*exp(-t/T)", DECAY | SIGMA, sigma="0.02 + s*mean"), 80),
+    "multinomial": (stream(OUTCOMES, {"T": DECAY["T"]}, noise="multinomial", sigma=None), 30),
+    "mixture": (
+        stream("exp(-t/T)", {"T": DECAY["T"]}, noise="mixture", sigma=None, blobs=BLOBS),
+        80,
+    ),
+    "travel": (stream("a*exp(-t/T)", DECAY, cost="1 + abs(t - previous(t))", keep=["t < 9"]), 30),
 }
 FLAWS = {
     "guided": Flaws(drift={"x": 0.02}),

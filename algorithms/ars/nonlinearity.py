@@ -105,7 +105,9 @@ def _sign(values: Interval, smooth: Any) -> NDArray[np.int8]:
 
 def _compile(node: ast.expr, unknown: str, names: frozenset[str]) -> _Program:
     if not any(isinstance(part, ast.Name) and part.id == unknown for part in _operands(node)):
-        fixed = Formula(ast.unparse(node), names)
+        fixed = Formula.of(node)
+        if fixed.is_complex:
+            raise ConfigError("there are no bounds for complex numbers")
         return lambda x, known: jets.constant(fixed(known))
     rule: Callable[..., Jet]
     match node:

@@ -154,6 +154,9 @@ class Audit:
     def _belief(self, mean: Array, covariance: Array, noise_scale: float) -> Gaussian:
         model, d = self.view.columns.model, self.view.columns.dimension
         mean, covariance = self.view.point + mean[:d], covariance[:d, :d].copy()
+        if model.noise and (own := model.noise_coordinates):  # of which the audit knows nothing
+            mean[own], root = self.view.point[own], self.view.factor[own]
+            covariance[np.ix_(own, own)] = root @ root.T
         if (index := model.sigma_index) is not None:
             axis = model.space.axes[index]
             sigma = axis.value(self.view.point[index]) * (noise_scale * self.view.dispersion) ** 0.5

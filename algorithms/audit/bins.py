@@ -141,8 +141,11 @@ class Linearised:
         self._spread = np.where(forecast & known, history.forecast.spread, 0.0)
         if view.followed:
             known = known & ~self._is_saturated()
-        drifts = model.sigma_index in model.drift.drifting
-        sigma = model.sigma(model.space.values(self.points if drifts else view.point), readings)
+        drifts = model.noise or model.sigma_index in model.drift.drifting
+        points = self.points.copy() if drifts else view.point
+        for index in set(model.noise_coordinates) & set(model.drift.steady) if drifts else ():
+            points[index] = view.point[index]
+        sigma = model.sigma(model.space.values(points), readings, mean)
         expected = Forecast(mean, self._spread, sigma)
         self.real = known & self._is_real(expected, readings)
         self._columns[-1] = np.where(self.real, readings.value - likelihood.possible(mean), 0.0)

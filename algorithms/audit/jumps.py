@@ -48,7 +48,8 @@ def scan(
 ) -> Leap | None:
     """`score` is that of the forecasts by now, and `sizes` those of the jumps in `age` updates."""
     model, starts = view.columns.model, history.starts
-    first = int(starts[-_UPDATES:][starts[-_UPDATES:] >= len(history) - tuning.RECENT_ROWS][0])
+    earliest = min(len(history) - tuning.RECENT_ROWS, starts[-1])
+    first = int(starts[-_UPDATES:][starts[-_UPDATES:] >= earliest][0])
     recent = history.part(first)
     path, known = recent.path(view.model, view.point)
     starts, points = recent.starts, path[:, :-1]
@@ -61,7 +62,7 @@ def scan(
         values = model.space.values(moved)
         mean = model.predict(values, readings, (len(places), len(readings)))
         return np.asarray(
-            model.likelihood.log_density(mean, model.sigma(values, readings), readings)
+            model.likelihood.log_density(mean, model.sigma(values, readings, mean), readings)
         )
 
     forecast = recent.forecast

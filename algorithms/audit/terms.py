@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from nextshot.algorithms.functions import SHAPING
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import Readings
@@ -30,7 +31,7 @@ class Columns:
         self._ranges = {
             name: each.bounds
             for name, each in model.stream.settings.items()
-            if each.bounds[0] < each.bounds[1]
+            if each.bounds[0] < each.bounds[1] and not each.labels
         }
         self.terms = self._terms() if self._ranges else []
         self.width = self.loadings + len(self.terms)
@@ -88,6 +89,7 @@ class Columns:
             for formula in model.formulas.values()
             for node in ast.walk(formula.tree)
             if isinstance(node, ast.Call) and len(node.args) == 1
+            if ast.unparse(node.func) in SHAPING
         }
         terms = [Term("argument", argument, function) for function, argument in calls]
         for channel in model.channels:
@@ -95,6 +97,6 @@ class Columns:
             terms += [Term("background", channel), Term("gain", channel)]
             terms += [Term("tilt", channel, setting, background) for setting in self._ranges]
         for index, name in enumerate(model.space.names):
-            if index != model.sigma_index:
+            if index in model.formula_coordinates:
                 terms += [Term("dependence", name, setting, index) for setting in self._ranges]
         return terms

@@ -19,7 +19,7 @@ from nextshot.algorithms.models.outliers import relaxed
 from nextshot.algorithms.numerics.arrays import Array, resample
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.quadrature import normal_nodes
-from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.readings.rows import CHANNEL, Readings
 from nextshot.algorithms.snapshots.state import Stateful
 
 _DRAWS = 96
@@ -161,11 +161,14 @@ def _expected_from(regime: Regime, start: int) -> Array:
 
 
 def _flat(regime: Regime, rows: Array) -> Flat:
-    model, sigma = regime.rivals.leader.model, None
-    if model.sigma_name:
-        known = len(regime.history)
-        sigma = float(np.median(regime.history.forecast.sigma) if known else model.prior_sigma)
-    return Flat(model, rows, sigma, regime.dispersion)
+    model, history = regime.rivals.leader.model, regime.history
+    if not model.prior_sigma:
+        return Flat(model, rows, None, regime.dispersion)
+    sigmas = np.full(len(model.channels), model.prior_sigma)
+    for channel in range(len(sigmas)):
+        if (own := (history.rows[:, CHANNEL] == channel) | (model.noise is None)).any():
+            sigmas[channel] = np.median(history.forecast.sigma[own])
+    return Flat(model, rows, sigmas, regime.dispersion)
 
 
 def _since(gains: Array) -> Array:

@@ -1,5 +1,6 @@
 """What the error bars allow for beyond the config, in the config's own terms, with the cure."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -16,16 +17,16 @@ from nextshot.algorithms.models.model import Model
 
 _WAVES = {"cos": "cosine", "sin": "sine"}
 _TERMS = {
-    "wave": "The {wave} seems to need a phase of {size}: write {term.detail}({term.subject} + k)",
+    "wave": "The {wave} seems to need a phase of {size}: write {term.detail}({term.subject} + {k})",
     "argument": "The argument of {term.detail} seems to need an offset of {size}: "
-    "write {term.detail}({term.subject} + k)",
+    "write {term.detail}({term.subject} + {k})",
     "dependence": "{term.subject} seems to change with {term.detail}, by {size} for each unit of "
-    "it: write ({term.subject} + k*({term.detail} - {middle:.9g})) for it",
+    "it: write ({term.subject} + {k}*({term.detail} - {middle:.9g})) for it",
     "tilt": "{formula} seems to need a background that slopes by {size} along {term.detail}: "
-    "add k*({term.detail} - {middle:.9g})",
+    "add {k}*({term.detail} - {middle:.9g})",
     "gain": "{formula} seems to need its contrast changed, by a share of {size}: "
-    "multiply its distance from {typical:.3g} by (1 + k)",
-    "background": "{formula} seems to need a background of {size}: add k",
+    "multiply its distance from {typical:.3g} by (1 + {k})",
+    "background": "{formula} seems to need a background of {size}: add {k}",
 }
 
 
@@ -144,18 +145,21 @@ def _missing(audit: Audit, finding: Finding) -> str:
     scale = 1 / columns.span(term.detail) if term.beside is not None else 1.0
     if term.kind == "dependence":
         scale *= audit.scene.slope(model.space.names.index(term.subject))
+    in_use = {*model.config.parameters, *model.config.define, *model.setting_names}
+    k = next(name for n in itertools.count(1) if (name := f"k{n if n > 1 else ''}") not in in_use)
     mean, covariance = audit.posterior(account)
     sd = _plain(math.sqrt(covariance[place, place]) * scale, 1)
     return (
         _TERMS["wave" if term.kind == "argument" and term.detail in _WAVES else term.kind].format(
             size=f"{_plain(mean[place] * scale)} ± {sd}",
             term=term,
+            k=k,
             wave=_WAVES.get(term.detail),
             formula="The formula" if len(model.channels) == 1 else f"The channel {term.subject}",
             middle=term.beside is not None and audit.middle(term),
             typical=model.typical_prediction,
         )
-        + ", with a new parameter k."
+        + f", with a new parameter {k}."
     )
 
 

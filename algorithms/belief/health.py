@@ -148,7 +148,7 @@ def _unlearnt(belief: Supervisor, model: Model, sample: Sample) -> list[str]:
     """The targets, if after many readings all of them are still as their priors have them."""
     space = model.space
     names = [name for name in space.names if name in model.stream.target]
-    names = names or [name for name in space.names if name != model.sigma_name]
+    names = names or [space.names[index] for index in model.formula_coordinates]
     if belief.regime.rows < _ENOUGH_ROWS or not names:
         return []
     prior = model.drift.diffuse(Gaussian.standard(space.dimension), belief.age)

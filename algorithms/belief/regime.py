@@ -164,7 +164,7 @@ class Regime(Stateful):
         age = min(self.rows, self.ledger.capacity) * len(history.starts) / len(history)
         found = [
             scan(view, history, self.score, each, leaps[leaps[:, 1] == each, 2], age)
-            for each in sorted(coordinates - {model.sigma_index})
+            for each in sorted(coordinates - set(model.noise_coordinates))
         ]
         return max(filter(None, found), key=lambda each: each.log_odds, default=None)
 

@@ -28,7 +28,7 @@ class Curve(NamedTuple):
     mean: Array
     low: Array
     high: Array
-    noise_sd: float | None  # sigma, where that is one number or is learnt
+    noise_sd: float | Array | None  # the stream's sigma; at each setting, if it is a formula
 
 
 def summarise(values: Array, weights: Array) -> Summary | None:
@@ -93,12 +93,31 @@ def curves(model: Model, sample: Sample, settings: dict[str, Array]) -> dict[str
     for start in range(0, max(length, 1), _CURVE_BLOCK):
         block = {name: each[start : start + _CURVE_BLOCK, None] for name, each in settings.items()}
         shape = (min(_CURVE_BLOCK, length - start), _CURVE_DRAWS)
-        predicted = np.array(model.respond({**values, **block}, shape))
-        predicted = model.likelihood.possible(predicted)
-        bands.append([predicted.mean(axis=2), *np.quantile(predicted, _INTERVAL, axis=2)])
-    mean, low, high = np.concatenate(bands, axis=2)
-    sigma = model.stream.sigma
-    noise_sd = float(np.mean(values[sigma])) if isinstance(sigma, str) else sigma
+        predicted = model.respond(values | block, shape)
+        sigmas = np.array(model.sigmas(values | block, predicted)) if model.noise else 0.0
+        means = model.likelihood.possible(np.array(predicted))
+        noise = np.sqrt(np.mean(np.square(sigmas + 0 * means), axis=2))
+        bands.append([means.mean(axis=2), *np.quantile(means, _INTERVAL, axis=2), noise])
+    mean, low, high, noise = np.concatenate(bands, axis=2)
+    one = float(np.mean(values[model.sigma_name])) if model.sigma_name else model.stream.stated("")
+    one = one if model.likelihood.scaled else None
     return {
-        name: Curve(mean[i], low[i], high[i], noise_sd) for i, name in enumerate(model.channels)
+        name: Curve(mean[i], low[i], high[i], noise[i] if model.noise else one)
+        for i, name in enumerate(model.channels)
+    }
+
+
+def correlations(model: Model, sample: Sample) -> dict[str, dict[str, float]]:
+    """Of each parameter with those after it."""
+    parameters, weights = Quantities.of(model, sample).parameters, sample.weights
+    if len(parameters) < 2:
+        return {}
+    values = np.array(list(parameters.values()))
+    offsets = np.where(weights > 0, values - values[:, [weights.argmax()]], 0.0)
+    means, sds = mean_and_sd(offsets, weights)
+    scaled = np.nan_to_num((offsets - means[:, None]) / sds[:, None], posinf=0.0, neginf=0.0)
+    matrix, names = ((scaled * weights) @ scaled.T).clip(-1, 1).round(6), list(parameters)
+    return {
+        name: dict(zip(names[i + 1 :], matrix[i, i + 1 :].tolist(), strict=True))
+        for i, name in enumerate(names[:-1])
     }

@@ -45,6 +45,8 @@ class Supervisor(Stateful):
         self.log_past = 0.0  # the evidence of the readings before the last restart
         self.age = 0.0  # seconds since the first measurement
         self._budget = Budget()
+        at_once = max(model.rows_at_once for model in models)
+        self._most_rows = min(max(at_once, MOST_ROWS), tuning.WHOLE_ROWS)
         self._next_inquiry, self._next_glance, self._audited_at = 0, tuning.GLANCE_EVERY, 0
 
     def load(self, state: State) -> None:
@@ -55,7 +57,7 @@ class Supervisor(Stateful):
 
     def update(self, readings: Readings, elapsed: float) -> None:
         self.age += elapsed
-        for piece in readings.split(MOST_ROWS):
+        for piece in readings.split(self._most_rows):
             if self.blackout:
                 self._wait(self.blackout, piece, elapsed)
             else:

@@ -59,7 +59,8 @@ class Alarm(Stateful):
         """Returns the higher level."""
         likelihood, levels, runs = self._likelihood, self.levels, self.runs
         mean, weight = expected.as_if_certain(readings, likelihood), readings.weight
-        lost = likelihood.divergence(readings.value, mean, expected.sigma, weight) / dispersion
+        lost = likelihood.divergence(readings.value, mean, expected.sigma, weight)
+        lost = lost / (2 * likelihood.usual_loss * dispersion)
         # A wider forecast is lower at its peak: by as many times, or less with few outcomes.
         most_lower = 0.9 * log(likelihood.outcomes(weight))
         for index, (gain, lower) in enumerate(_WIDER):

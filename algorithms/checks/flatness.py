@@ -14,20 +14,25 @@ _QUIETEST, _LOUDEST = 1e-2, 1.5  # times a learnt sigma
 
 
 class Flat:
-    """Fitted to some rows. `sigma` is what was learnt while there was a signal, if anything."""
+    """Fitted to some rows. `sigmas` are what each channel learnt while there was a signal."""
 
-    def __init__(self, model: Model, rows: Array, sigma: float | None, dispersion: float) -> None:
+    def __init__(self, model: Model, rows: Array, sigmas: Array | None, dispersion: float) -> None:
         self._model, self._dispersion, readings = model, dispersion, Readings(rows, flat=True)
         channel, count = readings.channel.astype(int), len(model.channels)
         weights = np.bincount(channel, readings.weight, count) + 1e-300
         self.levels = np.bincount(channel, readings.weight * readings.value, count) / weights
-        self._sigma = sigma
-        if sigma and readings.learnt.any():
-            errors = (readings.value - self.levels[channel])[readings.learnt > 0]
-            own = float(np.sqrt(np.square(errors).sum() / max(len(errors) - count, 1)))
-            self._sigma = min(max(own, _QUIETEST * sigma), _LOUDEST * sigma)
+        self._sigmas = sigmas
+        if sigmas is not None and readings.learnt.any():
+            squares = np.square(readings.value - self.levels[channel]) * readings.learnt
+            sums, freedom = (np.bincount(channel, x, count) for x in (squares, readings.learnt))
+            freedom -= 1
+            if not model.noise:  # one sigma for all
+                sums, freedom = sums.sum(), freedom.sum()
+            stated = model.likelihood.variance(self.levels, sigmas, 1.0)
+            times = np.sqrt(sums / np.maximum(freedom, 1) / stated).clip(_QUIETEST, _LOUDEST)
+            self._sigmas = sigmas * np.where(freedom < 0, 1.0, times)
         typical = np.full(count, model.typical_prediction)
-        variances = model.likelihood.variance(typical, self._sigma, weights)
+        variances = model.likelihood.variance(typical, self._sigmas, weights)
         # Each level could have been anywhere that the priors predict, or at zero.
         self.log_occam = -0.5 * float(np.log1p(model.extent**2 / (2 * np.pi * variances)).sum())
 
@@ -52,4 +57,8 @@ class Flat:
         return float((self.log_densities(rows) - self.log_densities(rows, moved)).sum())
 
     def _noise(self, readings: Readings) -> Any:
-        return self._sigma and np.where(readings.learnt, self._sigma, 1.0)
+        return (
+            None
+            if self._sigmas is None
+            else np.where(readings.learnt, self._sigmas[readings.channel.astype(int)], 1.0)
+        )

@@ -73,6 +73,8 @@ class Residuals:
         )
         kurtosis = likelihood.kurtosis(mean, readings.weight / count)
         variances = np.where(real, np.clip(2 + kurtosis, 0.5, _LARGEST_SQUARE), 0.0)
+        freedom = likelihood.freedom(len(model.channels))
+        squares, variances = squares / freedom, variances / freedom
         self._terms = [
             real * count,
             ~real * count,
@@ -87,7 +89,7 @@ class Residuals:
         readings = Readings(relaxed(table, dispersion), flat=True)
         values = model.space.values(sample.points[:, resample(sample.weights, _DRAWS, 0.5), None])
         mean = model.predict(values, readings, (_DRAWS, len(table)))
-        return cls(model, readings, mean, model.sigma(values, readings), dispersion)
+        return cls(model, readings, mean, model.sigma(values, readings, mean), dispersion)
 
     @classmethod
     def of_forecasts(cls, model: Model, history: History, dispersion: float) -> Self:

@@ -58,8 +58,12 @@ class Contender:
             self._aim_by_draws(aim, may_explore=belief is None)
 
     def outlooks(self, settings: dict[str, Array], count: int, weight: float) -> list[Outlook]:
-        predictions = self.model.respond(self.values | settings, (count, self.weights.size))
-        likelihood = self.model.likelihood
+        scope, likelihood = self.values | settings, self.model.likelihood
+        predictions = self.model.respond(scope, (count, self.weights.size))
+        if self.model.noise:
+            squares = np.nan_to_num(np.square(self.model.sigmas(scope, predictions)))
+            pairs = zip(predictions, np.sqrt(squares.dot(self.weights)), strict=True)
+            return [Outlook.of(x, self.weights, likelihood, sigma, weight) for x, sigma in pairs]
         return [
             Outlook.of(each, self.weights, likelihood, self.sigma, weight) for each in predictions
         ]

@@ -10,16 +10,17 @@ import numpy as np
 
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.design.knobs import Knobs
+from nextshot.algorithms.design.rules import Rules
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.validation import suggest
 
 
 class Guess:
-    def __init__(self, config: StreamConfig, knobs: Knobs, models: Sequence[Model]) -> None:
+    def __init__(self, config: StreamConfig, rules: Rules, models: Sequence[Model]) -> None:
         assert config.guess
-        self._config, self._roles, self._knobs = config, config.guess, knobs
+        self._config, self._roles, self._knobs = config, config.guess, rules.knobs
+        self._free = rules.free
         name = self._roles.parameter
         for model in models:
             if name not in model.space.names:
@@ -30,7 +31,7 @@ class Guess:
             if setting is not None and setting not in config.settings:
                 hint = suggest(setting, config.settings)
                 raise ConfigError(f"guess.{role}: there is no setting {setting!r}; {hint}")
-        if idle := [name for name in config.settings if name not in roles.values()]:
+        if idle := [name for name in rules.free if name not in roles.values()]:
             raise ConfigError(
                 f"guess: it cannot choose the setting {idle[0]!r}; remove one of the two"
             )
@@ -50,4 +51,5 @@ class Guess:
         return {
             name: float(knob.nearest(np.clip(wanted[name], *self._config.settings[name].bounds)))
             for name, knob in self._knobs.by_name.items()
+            if name in self._free
         }

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from nextshot.algorithms.config import SettingConfig
+from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.validation import suggest
 
 PARENTS = 8  # recent or promising designs that candidates are made from
 _POOL = 8192
@@ -19,7 +21,7 @@ class Knob:
 
     def __init__(self, config: SettingConfig) -> None:
         self.low, self.high = config.bounds
-        self._values = np.unique(config.values) if config.values else None
+        self._values = np.unique(config.numbers) if config.values else None
         self._log, self._step = config.scale == "log", config.step
         ends = map(math.log if self._log else float, config.bounds)
         self.start, end = (0.0, len(self._values)) if self._values is not None else ends
@@ -39,9 +41,11 @@ class Knob:
             scaled[:] = self._on_grid(scaled)
 
     def nearest(self, value: Any) -> Array:
-        """The allowed value nearest to one that is not below the range."""
+        """The allowed value nearest to each that is not below the range."""
         if self._values is not None:
-            return np.asarray(self._values[np.abs(self._values - value).argmin()])
+            return np.asarray(
+                self._values[np.abs(np.subtract.outer(value, self._values)).argmin(-1)]
+            )
         if self._step:
             value = self._on_grid(value)
         return np.asarray(np.minimum(value, self.high))
@@ -49,7 +53,7 @@ class Knob:
     def share(self, value: float) -> float:
         if self._values is not None:
             return (float(np.abs(self._values - value).argmin()) + 0.5) / len(self._values)
-        scaled = math.log(value) if self._log else value
+        scaled = math.log(max(value, self.low)) if self._log else value
         return min(max((scaled - self.start) / (self.span or 1.0), 0.0), 1.0)
 
     def _on_grid(self, value: Any) -> Any:
@@ -60,6 +64,7 @@ class Knobs:
     def __init__(self, settings: Mapping[str, SettingConfig]) -> None:
         self.by_name = {name: Knob(config) for name, config in settings.items()}
         self._knobs = list(self.by_name.values())
+        self._labels = {name: config.labels for name, config in settings.items() if config.labels}
         self._uneven = [(i, knob) for i, knob in enumerate(self._knobs) if knob.is_uneven]
         ends = [[knob.start, knob.span, knob.low, knob.high] for knob in self._knobs]
         self._starts, self._spans, self._lows, self._highs = np.reshape(ends, (-1, 4, 1)).swapaxes(
@@ -76,6 +81,24 @@ class Knobs:
             knob.unscale(values[index])
         np.minimum(np.maximum(values, self._lows, out=values), self._highs, out=values)
         return {name: values[index, :, None] for index, name in enumerate(self.by_name)}
+
+    def named(self, design: Mapping[str, float]) -> dict[str, float | str]:
+        """With each named value in place of its index."""
+        labels = {n: each[int(design[n])] for n, each in self._labels.items() if n in design}
+        return {**design, **labels}
+
+    def numbered(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The reverse, for values or lists of them. An index is left as it is."""
+        numbers = dict(settings)
+        for name in self._labels.keys() & settings.keys():
+            labels = self._labels[name]
+            items = np.asarray(settings[name])
+            if items.dtype.kind in "UO":
+                for unknown in set(items.flat) - set(labels):
+                    hint = suggest(unknown, labels)
+                    raise MeasurementError(f"settings.{name}: there is no {str(unknown)!r}; {hint}")
+                numbers[name] = (items[..., None] == labels).argmax(axis=-1)
+        return numbers
 
     def shares(self, values: Sequence[float]) -> list[float]:
         return list(map(Knob.share, self._knobs, values))

@@ -3,10 +3,11 @@
 While a model's targets could be in several places, a design is worth the information that it
 gives. After that it is worth the fall in their variance. While rival models are in doubt, what it
 says about which is right is added. Now and then a design is one of the `checks` instead. With a
-`cost`, all is per unit of cost.
+`cost`, all is per unit of cost, and travel is planned as a `route`.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,11 @@ from nextshot.algorithms import tuning
 from nextshot.algorithms.belief.blackout import Blackout
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.design import utility
+from nextshot.algorithms.design import route, utility
 from nextshot.algorithms.design.checks import Checks
+from nextshot.algorithms.design.choices import Choices, picked
 from nextshot.algorithms.design.contender import Aim, Contender
-from nextshot.algorithms.design.cost import Cost
-from nextshot.algorithms.design.knobs import PARENTS, Knobs
+from nextshot.algorithms.design.knobs import PARENTS
 from nextshot.algorithms.design.probes import Probes
 from nextshot.algorithms.design.utility import Columns, Score
 from nextshot.algorithms.models.model import Model
@@ -27,72 +28,82 @@ from nextshot.algorithms.numerics.arrays import Array
 _MOST_CONTENDERS = 4
 
 
+class Occasion(NamedTuple):
+    choices: Choices
+    parents: Array  # the recent settings, as shares
+    weight: float  # of a coming row (see `Readings`)
+    count: int  # type: ignore[assignment]
+    turn: int  # the count, offset by the seed
+
+
 class Optimiser:
-    def __init__(
-        self,
-        config: StreamConfig,
-        models: Sequence[Model],
-        knobs: Knobs,
-        cost: Cost | None,
-    ) -> None:
-        self._knobs, self._cost, self._batch = knobs, cost, config.batch
+    def __init__(self, config: StreamConfig, models: Sequence[Model], knobs: int) -> None:
+        """`knobs` counts the settings that it chooses."""
+        self._knobs, self._batch, self._has_cost = knobs, config.batch, config.cost is not None
         self._aims = [Aim(model, config.target) for model in models]
         self._checks, self._drifts = Checks(config), config.drifts
-        self._candidates = 16 + 12 * len(knobs)
+        self._candidates = 16 + 12 * knobs
 
     def choose(
-        self, regime: Regime, parents: Array, weight: float, count: int, seed: int
+        self, regime: Regime, now: Occasion, first: dict[str, float] | None
     ) -> list[dict[str, float]]:
-        """`parents` are the recent settings, and `weight` that of a coming row (see `Readings`)."""
-        turn = _turn(count, seed)
-        contenders, shares = self._contenders(regime, turn)
+        """A batch, which starts with `first` if there is one."""
+        contenders, shares = self._contenders(regime, now.turn)
+        first = first or self._first(regime, now, contenders, shares)
+        return [first] if self._batch == 1 else self._fill_batch(first, contenders, shares, now)
 
-        def worth(settings: Columns, size: int) -> Array:
-            outlooks = [each.outlooks(settings, size, weight) for each in contenders]
-            return _worth(contenders, shares, outlooks)
-
-        aim = self._aims[regime.rivals.best]
-        score = self._checks.due(regime, contenders[0], aim, weight, count, turn) or worth
-        unsettled = count < PARENTS or any(each.exploring for each in contenders)
-        far = unsettled or (score is not worth and len(self._knobs) > 1)  # from any parent
-        size = self._candidates * (1 + far * min(len(self._knobs), 2))
-        # Without drift no reading is ever forgotten, so each is worth a finer search.
-        rounds = 1 + (far or not self._drifts) + (len(self._knobs) - 1) // 2
-        first = self._search(score, parents, size, rounds, turn, weight)
-        if self._batch == 1:
-            return [first]
-        return self._fill_batch(first, contenders, shares, parents, weight, turn)
-
-    def test(
-        self, regime: Regime, parents: Array, weight: float, count: int, seed: int
-    ) -> dict[str, float] | None:
+    def test(self, regime: Regime, now: Occasion) -> dict[str, float] | None:
         """The design that would tell most of a term that could matter and is still untested."""
-        turn, aim = _turn(count, seed), self._aims[regime.rivals.best]
+        aim, turn = self._aims[regime.rivals.best], now.turn
         leader = Contender(regime.rivals.leader, regime.gaussian(regime.history.gap), aim, turn)
-        if not (self._checks and (probes := Probes(regime, aim, leader, weight))):
+        if not (self._checks and (probes := Probes(regime, aim, leader, now.weight))):
             return None
         size = 6 * self._candidates
-        settings = self._knobs.columns(self._knobs.candidates(parents, size, turn))
+        _, settings = now.choices.candidates(now.parents, size, turn)
         untested = probes.untested(settings, size)
         # Any that is good, and not the best each time: there, a large term may pass for none.
         good = np.flatnonzero(untested > max(tuning.TESTED, untested.max() / 4))
         if not len(good):
             return None
-        worth = self._per_cost(np.random.default_rng(turn).random(size), settings, weight)
-        return _picked(settings, good[worth[good].argmax()])
+        worth = np.random.default_rng(turn).random(size) / now.choices.cost(settings, now.weight)
+        return picked(settings, good[worth[good].argmax()])
 
-    def look_back(
-        self, regime: Regime, blackout: Blackout, parents: Array, weight: float, turn: int
-    ) -> dict[str, float]:
+    def look_back(self, regime: Regime, blackout: Blackout, now: Occasion) -> dict[str, float]:
         """Where the signal from before a blackout would show most clearly."""
         aim, levels = self._aims[regime.rivals.best], blackout.flat.levels
-        leader = Contender(regime.rivals.leader, regime.gaussian(blackout.idle), aim, turn)
+        leader = Contender(regime.rivals.leader, regime.gaussian(blackout.idle), aim, now.count)
 
         def score(settings: Columns, size: int) -> Array:
-            pairs = zip(leader.outlooks(settings, size, weight), levels, strict=True)
+            pairs = zip(leader.outlooks(settings, size, now.weight), levels, strict=True)
             return np.asarray(sum(np.square(each.mean - x) / each.variance for each, x in pairs))
 
-        return self._search(score, parents, 2 * self._candidates, 2, turn, weight)
+        now = now._replace(turn=now.count)
+        return self._search(self._per_cost(score, now), now, 2 * self._candidates, 2)
+
+    def _first(
+        self, regime: Regime, now: Occasion, contenders: list[Contender], shares: list[float]
+    ) -> dict[str, float]:
+        choices, _, weight, count, turn = now
+
+        def stay(times: int) -> Score:
+            def worth(settings: Columns, size: int) -> Array:
+                outlooks = [each.outlooks(settings, size, weight * times) for each in contenders]
+                return _worth(contenders, shares, outlooks)
+
+            return choices.over_the_sweep(worth)
+
+        aim = self._aims[regime.rivals.best]
+        check = self._checks.due(regime, contenders[0], aim, weight, count, turn)
+        unsettled = count < PARENTS or any(each.exploring for each in contenders)
+        far = unsettled or (check is not None and self._knobs > 1)  # from any parent
+        size = self._candidates * (1 + far * min(self._knobs, 2))
+        # Without drift no reading is ever forgotten, so each is worth a finer search.
+        rounds = 1 + (far or not self._drifts) + (self._knobs - 1) // 2
+        if check or not choices.travelling:
+            score = choices.over_the_sweep(check) if check else stay(1)
+            return self._search(self._per_cost(score, now), now, size, rounds)
+        destination = self._search(route.rate(stay, choices, weight), now, size, rounds)
+        return route.first_stop(destination, stay, choices, weight, turn)
 
     def _contenders(self, regime: Regime, turn: int) -> tuple[list[Contender], list[float]]:
         """The leader comes first."""
@@ -114,18 +125,15 @@ class Optimiser:
             contenders.append(Contender(engine, belief, self._aims[index], turn))
         return contenders, (shares / shares.sum()).tolist()
 
-    def _search(
-        self, score: Score, parents: Array, size: int, rounds: int, turn: int, weight: float
-    ) -> dict[str, float]:
+    def _search(self, score: Score, now: Occasion, size: int, rounds: int) -> dict[str, float]:
         best: dict[str, float] = {}
-        best_worth = -np.inf
+        best_worth, parents = -np.inf, now.parents
         for each in range(rounds):
-            shares = self._knobs.candidates(parents, size, rounds * turn + each)
-            settings = self._knobs.columns(shares)
-            worth = self._per_cost(score(settings, size), settings, weight)
+            shares, settings = now.choices.candidates(parents, size, rounds * now.turn + each)
+            worth = np.fmax(score(settings, size), -1.0)
             top = worth.argmax()
             if not each or worth[top] >= best_worth:
-                best, best_worth = _picked(settings, top), worth[top]
+                best, best_worth = picked(settings, top), worth[top]
             if each + 1 < rounds:
                 parents, size = shares[:, np.argsort(-worth)[:3]].clip(0, 1), self._candidates
         return best
@@ -135,14 +143,12 @@ class Optimiser:
         first: dict[str, float],
         contenders: list[Contender],
         shares: list[float],
-        parents: Array,
-        weight: float,
-        turn: int,
+        now: Occasion,
     ) -> list[dict[str, float]]:
         """Each further design is the best one, given that those before it will be measured."""
-        batch = self._batch
-        parents = np.column_stack([self._knobs.shares(list(first.values())), parents])
-        columns = self._knobs.columns(self._knobs.candidates(parents, 128 + 2 * batch, turn))
+        batch, (choices, parents, weight, _, turn) = self._batch, now
+        parents = np.hstack([choices.shares_of(first), parents])
+        _, columns = choices.candidates(parents, 128 + 2 * batch, turn)
         distinct = np.unique(np.hstack(list(columns.values())), axis=0)
         distinct = np.vstack(
             [list(first.values()), distinct[(distinct != list(first.values())).any(axis=1)]]
@@ -157,14 +163,20 @@ class Optimiser:
                     contender.targets = utility.as_if_measured(
                         outlook, chosen[-1], contender.targets
                     )
-            worth = self._per_cost(_worth(contenders, shares, outlooks), settings, weight)
-            chosen.append(int(np.where(uses > uses.min(), -np.inf, worth).argmax()))
-        return [_picked(settings, index) for index in chosen]
+            later = choices.after(picked(settings, chosen[-1]))
+            if not (allowed := later.allows(settings)).any():
+                break
+            worth = np.fmax(_worth(contenders, shares, outlooks) / later.cost(settings, weight), -1)
+            allowed &= uses == uses[allowed].min()
+            chosen.append(int(np.where(allowed, worth, -np.inf).argmax()))
+        return [picked(settings, index) for index in chosen]
 
-    def _per_cost(self, worth: Array, settings: Columns, weight: float) -> Array:
-        if self._cost:
-            worth = worth / self._cost.of_candidates(settings, weight)
-        return np.fmax(worth, -1.0)
+    def _per_cost(self, score: Score, now: Occasion) -> Score:
+        """A check may go further than one measurement repays, or none would ever leave."""
+        if not self._has_cost:
+            return score
+        repeats = tuning.CHECK_JOURNEY if now.choices.travelling else 1
+        return lambda x, size: score(x, size) / now.choices.cost(x, now.weight, repeats)
 
 
 def _worth(
@@ -185,11 +197,3 @@ def _worth(
             for each in zip(*outlooks, strict=True)
         ]
     return sum(parts[1:], parts[0])
-
-
-def _turn(count: int, seed: int) -> int:
-    return count + seed % 1_000_003
-
-
-def _picked(settings: Columns, index: int | np.intp) -> dict[str, float]:
-    return {name: column.item(index) for name, column in settings.items()}

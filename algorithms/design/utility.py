@@ -27,7 +27,7 @@ class Outlook:
     deviations: Array  # of each draw's prediction from `mean`
     variance: Array  # of the reading, noise included
     weights: Array
-    sigma: float | None
+    sigma: Any  # None, a number, or one for each candidate
 
     @classmethod
     def of(
@@ -35,7 +35,7 @@ class Outlook:
         predicted: Array,
         weights: Array,
         likelihood: Likelihood,
-        sigma: float | None,
+        sigma: Any,
         weight: float,
     ) -> "Outlook":
         mean = predicted.dot(weights)
@@ -91,8 +91,9 @@ def discrimination(outlooks: Sequence[Outlook], shares: Array) -> Array:
 def exposure(outlook: Outlook, changed: Array, likelihood: Likelihood, weight: float) -> Any:
     """The evidence that the reading would give, if the system had changed to one of other draws."""
     mean, variance = outlook.mean[:, None], outlook.variance[:, None]
-    certainty = likelihood.variance(mean, outlook.sigma, weight) / variance
-    nats = certainty * likelihood.divergence(changed, mean, outlook.sigma, weight)
+    sigma = outlook.sigma[:, None] if isinstance(outlook.sigma, np.ndarray) else outlook.sigma
+    certainty = likelihood.variance(mean, sigma, weight) / variance
+    nats = certainty * likelihood.separation(changed, mean, sigma, weight)
     return np.fmin(nats, _PLAIN).mean(axis=1)
 
 

@@ -29,6 +29,7 @@ from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.models.drift import make_process
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.models.noise import MEAN
 from nextshot.algorithms.numerics.arrays import Array, Sample, normalise
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.shape import distance_from_gaussian
@@ -98,11 +99,9 @@ class ArsEngine(Engine):
         self.log_evidence += result.log_integral
         levels = (np.arange(_FORECAST_SIZE) + 0.5) / _FORECAST_SIZE
         values = {**self.model.space.fixed, self._name: prior.quantiles(levels)}
-        return Forecast.of(
-            self.model.predict(values, readings, _FORECAST_SIZE),
-            self.model.sigma(values, readings),
-            np.full(_FORECAST_SIZE, 1 / _FORECAST_SIZE),
-        )
+        mean = self.model.predict(values, readings, _FORECAST_SIZE)
+        sigma = self.model.sigma(values, readings, mean)
+        return Forecast.of(mean, sigma, np.full(_FORECAST_SIZE, 1 / _FORECAST_SIZE))
 
     def sample(self, coarse: bool = False) -> Sample:
         axis = self.model.space.axes[0]
@@ -157,7 +156,7 @@ class ArsEngine(Engine):
     def _conditioned(self, prior: Table, readings: Readings, rng: np.random.Generator) -> Update:
         """The update, with the readings' constants in its integral."""
         likelihood, rows = self.model.likelihood, np.asarray(readings.rows, dtype=np.float64)
-        sigma = self.model.sigma(self.model.space.fixed, readings)
+        sigma = self.model.sigma(self.model.space.fixed, readings, None)
         peaks = np.ravel(likelihood.log_density(readings.value, sigma, readings))
         ceilings = peaks - np.ravel(readings.floor)
         sigmas = np.ravel(likelihood.variance(None, sigma, readings.weight)) ** 0.5
@@ -193,9 +192,12 @@ def _require_servable(model: Model) -> None:
     if not model.likelihood.normal:
         noise = model.stream.noise
         raise ConfigError(f"it needs noise that adds to the formula, and {noise} noise does not")
-    if model.sigma_name in unknowns:
-        raise ConfigError(f"it needs a known noise level, and {model.sigma_name!r} is learnt")
+    for name in (model.noise.names if model.noise else {model.sigma_name}) & {*unknowns, MEAN}:
+        cause = "it depends on the mean" if name == MEAN else f"{name!r} is learnt"
+        raise ConfigError(f"it needs a known noise level, and {cause}")
     if len(unknowns) > 1:
         raise ConfigError(f"it takes one unknown, not {len(unknowns)} ({', '.join(unknowns)})")
     if not model.formulas:
-        raise ConfigError("it works out its bounds from a formula, which a Python function hides")
+        raise ConfigError(
+            "it works out its bounds from a formula, which a Python function or a trace hides"
+        )

@@ -17,6 +17,7 @@ from nextshot.algorithms.linear import linear_parameters
 from nextshot.algorithms.models.drift import Drift
 from nextshot.algorithms.models.forecast import Forecast
 from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.models.noise import MEAN
 from nextshot.algorithms.numerics.arrays import (
     Array,
     Sample,
@@ -111,7 +112,9 @@ class BankFilter:
         self._model, self._likelihood, self._drift = model, model.likelihood, model.drift
         names, k = [model.space.names[index] for index in model.drift.drifting], len(model.drift)
         linear = linear_parameters(model.formulas.values(), names)
-        self.kalman = model.likelihood.normal and linear == names and model.sigma_name not in names
+        in_the_noise = model.noise.names if model.noise else {model.sigma_name}
+        steady_noise = in_the_noise.isdisjoint([*names, MEAN])
+        self.kalman = model.likelihood.normal and linear == names and steady_noise
         self._inner = normal_nodes(k, 4 * k) if self.kalman else normal_nodes(k, 24 * k * k, 1.6)
 
     def takes(self, readings: Readings) -> bool:
@@ -186,7 +189,7 @@ class BankFilter:
         values = model.space.values(points)
         settings = dict(zip(model.setting_names, reading.settings, strict=True))
         mean = model.respond(values | settings, drifting.shape[1:])[int(reading.channel)]
-        return mean, model.sigma(values, reading)
+        return mean, model.sigma(values, reading, mean)
 
     def _in_line(
         self, each: Forecast, slopes: Array, reading: Readings

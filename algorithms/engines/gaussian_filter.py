@@ -119,7 +119,7 @@ class GaussianFilter:
         """At each node, the prediction and the log likelihood if real; and their forecast."""
         values = self.model.space.values(belief.place(nodes.points))
         mean = self.model.predict(values, readings, nodes.weights.size)
-        sigma = self.model.sigma(values, readings)
+        sigma = self.model.sigma(values, readings, mean)
         real = self._likelihood.log_density(mean, sigma, readings)
         return mean, real, Forecast.of(mean, sigma, nodes.weights)
 
@@ -180,8 +180,7 @@ class GaussianFilter:
         if not (self._confines and linear.sum() > 0.8 * np.vdot(weighted, deviations) > 0):
             return update
         slopes /= np.sqrt(linear + 1e-300)  # channels may have any units
-        if self.model.sigma_index is not None:
-            row = belief.factor[self.model.sigma_index]
+        for row in belief.factor[self.model.noise_coordinates]:
             slopes = np.column_stack([slopes, row / np.hypot.reduce(row)])
         return update._replace(belief=filtering.confine(belief, update.belief, slopes))
 

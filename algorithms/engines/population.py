@@ -147,7 +147,7 @@ class PopulationEngine(Engine):
         readings = window.stamp(readings)
         values = model.space.values(window.now(cloud.particles))
         mean = model.predict(values, readings, cloud.weights.size)
-        sigma, bridge = model.sigma(values, readings), RowBridge(window, readings)
+        sigma, bridge = model.sigma(values, readings, mean), RowBridge(window, readings)
         real = model.likelihood.log_density(mean, sigma, readings)
         arrival, may = (
             bridge.arrival(cloud.particles, real),

@@ -25,7 +25,8 @@ class Search:
         self._window, self._model, self._rng = window, window.model, rng
         self._periodic, dimension = window.space.periodic, window.space.dimension
         self._starts = max(tuning.STARTS_PER_UNKNOWN * dimension, 12)
-        self._first_rows = max(tuning.FIRST_ROWS_PER_UNKNOWN * dimension, 64)
+        fewest = max(64, window.model.rows_at_once)
+        self._first_rows = max(tuning.FIRST_ROWS_PER_UNKNOWN * dimension, fewest)
         self._shuffled, table = bool(rng.integers(2)), window.rows.table
         self._tame = table[self._model.could_explain(Readings(table, flat=True))]
         self._true = Terrain(window, table, rough=False)

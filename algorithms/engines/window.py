@@ -29,6 +29,7 @@ from nextshot.algorithms.samplers.metropolis import most_sweeps
 from nextshot.algorithms.snapshots.state import Stateful
 
 _BLOCK = 2**14  # predictions worked on at a time, so that they stay in the processor's cache
+_TRACES = 32  # likewise, of a model of whole traces
 _SURELY_REAL = 4.0  # nats above a row's floor
 _UNDERFLOW = 600.0  # nats
 _REACH = 7.0  # sds, out to which a coreset is made to agree
@@ -81,7 +82,7 @@ class Window(Stateful):
     def merge(self, typical: Array) -> bool:
         """Merges the rows that no draw takes for junk. Returns whether that left enough room."""
         margins = [real - block.floor for block, real in self._blocks(typical, self.readings)]
-        real = np.vstack(margins).min(axis=1) > _SURELY_REAL
+        real = (np.vstack(margins).min(axis=1) > _SURELY_REAL) & self.model.likelihood.mergeable
         self.rows.table = merge_rows(self.rows.table, real)
         self._merged = len(self)
         return len(self) < 0.75 * self._capacity and not self.full
@@ -136,6 +137,9 @@ class Window(Stateful):
 
     def log_likelihood(self, particles: Array, readings: Readings, power: Any = None) -> Array:
         """`power` tempers it: one number, or a column with one for each row."""
+        if self.model.rows_at_once and particles.shape[1] > _TRACES:
+            pieces = np.array_split(particles, math.ceil(particles.shape[1] / _TRACES), axis=1)
+            return np.concatenate([self.log_likelihood(x, readings, power) for x in pieces])
         total, done = np.zeros(particles.shape[1]), 0
         for block, real in self._blocks(particles, readings):
             own = power[done : done + len(block)] if isinstance(power, np.ndarray) else power
@@ -150,7 +154,7 @@ class Window(Stateful):
     def cost(self, draws: int, rows: int) -> float:
         """The nominal seconds of a likelihood, with the bookkeeping that goes round it."""
         d = self.space.dimension
-        each = (8 + self.model.size) * (1e-9 * draws * rows + 2e-6)
+        each = (8 + self.model.size) * (1e-9 * draws * max(rows, self.model.rows_at_once) + 2e-6)
         return 2e-4 + 6e-8 * draws * (d + d * d / 10 + len(self.gaps)) + each
 
     def cost_of_moving(self, particles: int, new_rows: int = 0) -> float:
@@ -171,7 +175,7 @@ class Window(Stateful):
         self.budget.spend(self.cost(draws, len(readings)))
         values: Values = self.space.values(particles)
         path = self._path(particles)
-        for block in readings.split(max(_BLOCK // draws, 2)):
+        for block in readings.split(max(_BLOCK // draws, 2, self.model.rows_at_once)):
             for index, steps in path.items():  # as it was when each row was read
                 step = int(block.step) if block.single else block.step[:, 0].astype(int)
                 values[names[index]] = axes[index].value(steps[step])

@@ -2,12 +2,13 @@
 
 from collections.abc import Collection
 
-from nextshot.algorithms.config import ModelConfig
+from nextshot.algorithms.config import DerivedConfig, ModelConfig
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.models.builtins import COUNTED, SINGLE, Builtin
 from nextshot.algorithms.validation import quote, suggest
 
 NAMES = (*SINGLE, *COUNTED)
+_RECIPROCALS = {"s": "Hz", "ms": "kHz", "us": "MHz", "µs": "MHz", "ns": "GHz", "ps": "THz"}
 
 
 def look_up(name: str, n: int | None = None) -> Builtin:
@@ -47,13 +48,38 @@ def expand(model: ModelConfig, settings: Collection[str] | None = None) -> Model
                 f"({part.meaning}), such as {name} = {part.text}"
             )
     taken = {*model.parameters, *(settings or ())}
-    derived = {name: part.text for name, part in builtin.derived.items() if name not in taken}
+    derived = {
+        name: DerivedConfig(formula=part.text, unit=unit)
+        if (unit := _unit(part.unit, model))
+        else part.text
+        for name, part in builtin.derived.items()
+        if name not in taken
+    }
     return model.model_copy(
         update={
             "builtin": None,
             "n": None,
             "formula": builtin.formula,
+            "define": builtin.define | model.define,
             "constraints": [*builtin.constraints, *model.constraints],
             "derived": derived | model.derived,
         }
     )
+
+
+def units_of(model: ModelConfig) -> dict[str, str]:
+    """Of its parameters and derived quantities."""
+    derived = {name: x.unit for name, x in expand(model).derived.items() if not isinstance(x, str)}
+    return {name: each.unit for name, each in model.parameters.items()} | derived
+
+
+def _unit(recipe: str, model: ModelConfig) -> str:
+    """From the units that the user gave the parameters; see `Part`."""
+    how, *names = recipe.split() or [""]
+    units = [model.parameters[name].unit for name in names]
+    if not (units and units[-1]):
+        return ""
+    if how == "as":
+        return "·".join(filter(None, units))
+    pairs = _RECIPROCALS | {frequency: time for time, frequency in _RECIPROCALS.items()}
+    return pairs[units[0]] if how == "inverse" and units[0] in pairs else f"1/{units[0]}"

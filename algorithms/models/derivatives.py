@@ -3,6 +3,9 @@
 The formula is laid out as a tape of operations, each distinct part once. One pass forwards gives
 every part's value. One pass backwards applies the chain rule, and gives the derivative of the whole
 with respect to every part, for about twice the work of a value however many parameters there are.
+
+The whole is real, but a part z may be complex. Its slope s then means that the whole changes by
+Re(s dz), which also covers abs, angle and the others that have no complex derivative.
 """
 
 import ast
@@ -13,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from nextshot.algorithms.formula import FUNCTIONS, Formula
+from nextshot.algorithms.formula import Formula
+from nextshot.algorithms.functions import FUNCTIONS, SHAPING, TO_REAL
 from nextshot.algorithms.numerics.arrays import Values
 from nextshot.algorithms.numerics.trigonometry import FASTER
 
@@ -71,7 +75,11 @@ _RULES: dict[str, tuple[Rule, ...]] = {
     "j0": (lambda y, a: -special.j1(a),),
     "j1": (lambda y, a: np.where(a == 0, 0.5, special.j0(a) - y / a),),
     "voigt_profile": (_voigt(0), _voigt(1), _voigt(2)),
-    "abs": (lambda y, a: np.sign(a),),
+    "abs": (lambda y, a: np.sign(a).conjugate(),),
+    "angle": (lambda y, a: -1j / a,),
+    "real": (lambda y, a: _ONE,),
+    "imag": (lambda y, a: np.complex128(-1j),),
+    "conj": (lambda y, a: _ONE,),
     "sign": (None,),
     "floor": (None,),
     "ceil": (None,),
@@ -97,6 +105,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "USub": operator.neg,
     "UAdd": operator.pos,
 }
+_TWISTED = {*TO_REAL, "conj"}
 _SELECTORS = {"where", "minimum", "maximum", "clip"}
 
 
@@ -110,10 +119,11 @@ class _Part(NamedTuple):
 
 class Derivatives:
     def __init__(self, formula: Formula, unknowns: Collection[str]) -> None:
-        self._names, self._unknowns = formula.names, frozenset(unknowns)
+        self._unknowns = frozenset(unknowns)
         self._tape: list[_Part] = []
         self._places: dict[str, int] = {}
         self._record(formula.tree)
+        self._is_complex = any(part.operation in _TWISTED for part in self._tape)
         # The branch that is not selected may be NaN, and zero times that must stay zero.
         self._selects = any(part.operation in _SELECTORS for part in self._tape)
 
@@ -125,17 +135,19 @@ class Derivatives:
         """The value, and its derivative by each unknown that it changes smoothly with."""
         results, slopes = self._sweep(values, everywhere=False)
         places = ((name, self._places.get(name)) for name in self._unknowns)
-        return results[-1], {name: slopes[place] for name, place in places if place in slopes}
+        return results[-1], {name: slopes[place].real for name, place in places if place in slopes}
 
     def by_arguments(self, values: Values) -> dict[tuple[str, str], Any]:
         """The derivative by an offset inside each function, by its name and its argument's text."""
         results, slopes = self._sweep(values, everywhere=True)
         found = {}
         for place, (_, operation, _, inputs, _) in enumerate(self._tape):
-            if operation in FUNCTIONS and len(inputs) == 1 and place in slopes:
+            if operation in SHAPING and len(inputs) == 1 and place in slopes:
                 (rule,), (argument,) = _RULES[operation], inputs
                 inner = rule(results[place], results[argument]) if rule else 0.0
-                found[operation, self._tape[argument].text] = slopes[place] * inner
+                found[operation, self._tape[argument].text] = (
+                    _passed_on(operation, slopes[place]) * inner
+                ).real
         return found
 
     def _sweep(self, values: Values, everywhere: bool) -> tuple[list[Any], dict[Any, Any]]:
@@ -148,6 +160,8 @@ class Derivatives:
             if operation is None or outer is None:
                 continue
             arguments = [results[i] for i in inputs]
+            if self._is_complex:
+                outer = _passed_on(operation, outer)
             for index, rule in zip(inputs, _RULES[operation], strict=True):
                 if rule and (everywhere or tape[index].varies):
                     inner = rule(results[place], *arguments)
@@ -163,10 +177,16 @@ class Derivatives:
             operation, operands = _operation(node)
             inputs = tuple(map(self._record, operands))
             varies = text in self._unknowns or any(self._tape[i].varies for i in inputs)
-            function = _OPERATIONS[operation] if operation else Formula(text, self._names)
+            function = _OPERATIONS[operation] if operation else Formula.of(node)
             self._places[text] = len(self._tape)
             self._tape.append(_Part(text, operation, function, inputs, varies))
         return self._places[text]
+
+
+def _passed_on(operation: str, slope: Any) -> Any:
+    if operation == "conj":
+        return slope.conjugate()
+    return slope.real if operation in TO_REAL else slope
 
 
 def _operation(node: ast.expr) -> tuple[str | None, list[ast.expr]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nextshot.algorithms.linear import linear_parameters, split
 from nextshot.algorithms.marginal import Marginal, marginalize
+from nextshot.algorithms.models.noise import MEAN
 from nextshot.algorithms.models.transforms import Axis, BoundedAxis
 from nextshot.algorithms.numerics.arrays import Array, Values
 from nextshot.algorithms.numerics.gaussian import LOG_2PI
@@ -30,13 +31,14 @@ class Marginalised:
         self._model, self.space = model, model.space
         space = self.space
         constrained = {name for each in space.constraints for name in each.names}
+        in_the_noise = model.noise.names if model.noise else {model.sigma_name}
         candidates = [
             name
             for name, axis in zip(space.names, space.axes, strict=False)
-            if type(axis) in (Axis, BoundedAxis) and name not in {model.sigma_name, *constrained}
+            if type(axis) in (Axis, BoundedAxis) and name not in {*in_the_noise, *constrained}
         ]
         candidates.sort(key=lambda name: not space.priors[name].normal)
-        usable = model.formulas and model.likelihood.normal
+        usable = model.formulas and model.likelihood.normal and MEAN not in in_the_noise
         names = linear_parameters(model.formulas.values(), candidates) if usable else []
         self.linear = [space.names.index(name) for name in names]
         self.nonlinear = [index for index in range(space.dimension) if index not in self.linear]
@@ -87,7 +89,7 @@ class Marginalised:
     def _marginal(self, nonlinear: Array, readings: Readings) -> tuple[Array, Marginal]:
         model = self._model
         values = model.space.values(self.embed(nonlinear))
-        sigma = model.sigma(values, readings)
+        sigma = model.sigma(values, readings, None)
         # `marginalize` has its particles in rows, so the settings go along the other axis.
         scope: Values = {name: np.reshape(each, (-1, 1)) for name, each in values.items()}
         scope.update(zip(model.setting_names, map(np.ravel, readings.settings), strict=True))

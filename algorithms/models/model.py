@@ -1,6 +1,5 @@
 """One model, compiled and checked: what it predicts, and how likely readings are under it."""
 
-import ast
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -8,71 +7,83 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nextshot.algorithms.config import ModelConfig, SettingConfig, StreamConfig
-from nextshot.algorithms.design.knobs import Knobs
+from nextshot.algorithms.config import ModelConfig, ParameterConfig, StreamConfig
 from nextshot.algorithms.errors import ConfigError, under_key
 from nextshot.algorithms.formula import Formula, require_name
+from nextshot.algorithms.models import probing, response
 from nextshot.algorithms.models.catalogue import expand
 from nextshot.algorithms.models.components import Components
 from nextshot.algorithms.models.derivatives import Derivatives
 from nextshot.algorithms.models.drift import Drift
 from nextshot.algorithms.models.likelihoods.base import Span
 from nextshot.algorithms.models.marginalised import Marginalised
+from nextshot.algorithms.models.noise import MEAN, NoiseLevel
 from nextshot.algorithms.models.outliers import Outliers
-from nextshot.algorithms.models.response import Response, compile_formulas, load_function
+from nextshot.algorithms.models.response import Response
 from nextshot.algorithms.models.space import Space
+from nextshot.algorithms.models.whole_trace import WholeTrace
 from nextshot.algorithms.numerics.arrays import Array, Values
 from nextshot.algorithms.readings.rows import Readings
 
-_PROBE_SETTINGS, _PROBE_DRAWS = 32, 96
 _FUNCTION_SIZE = 20  # the operations that a Python function is taken to have
+_TRACE_SIZE = 50  # and each point of a whole trace
 _DIFFERENCE = 1e-6  # in z: the step of a finite difference
 
 
 class Model:
-    """`formulas` is empty if the model is a Python function. Holds no belief."""
+    """Holds no belief. `formulas` is empty for a Python function, and for a whole trace.
+
+    A sigma that is one parameter is `sigma_name`. Any other that is not one number is `noise`.
+    """
 
     def __init__(self, name: str, config: ModelConfig, stream: StreamConfig) -> None:
         self.name, self.config, self.stream = name, expand(config, stream.settings), stream
-        self.likelihood, self.outliers = stream.likelihood, Outliers(stream.outliers)
-        self.setting_names = list(stream.settings)
-        self.sigma_name = stream.sigma if isinstance(stream.sigma, str) else None
-        parameters = dict(self.config.parameters)
-        if self.sigma_name and (sigma := parameters[self.sigma_name]).drift and not sigma.limits:
-            parameters[self.sigma_name] = sigma.model_copy(update={"limits": (0.0, np.inf)})
-        for parameter in parameters:
-            with under_key(f"parameters.{parameter}"):
-                require_name(parameter)
-                if parameter in stream.settings:
-                    raise ConfigError("a setting has the same name; rename one of them")
-        self.formulas = compile_formulas(self.config, [*self.setting_names, *parameters])
-        self.derived = self._compile_derived()
-        constraints = self._compile_constraints()
+        self.setting_names, self.outliers = list(stream.settings), Outliers(stream.outliers)
+        self._levels = [each for each in stream.sigma_names if each in self.config.parameters]
+        is_plain = stream.likelihood.normal and stream.sigma in self._levels
+        self.sigma_name = self._levels[0] if is_plain else None
+        parameters = self._parameters()
+        with under_key("trace"):
+            self.trace = WholeTrace(self.config.trace, stream) if self.config.trace else None
+        scalars = [*self.setting_names, *parameters]
+        names = [*scalars, *(stream.arrays if self.trace else ())]
+        self.shorthands = response.compile_parts(self.config, stream, names)
+        formulas = response.compile_formulas(self.config.formula, names, self.shorthands)
+        self.formulas = {} if self.trace else formulas
+        self._both = response.in_one_pass(self.formulas)
+        self.derived, constraints = self._compile_derived(), self._compile_constraints()
 
         rng = np.random.default_rng(0)
         plain = Space(parameters, constraints, periodic=())
-        self.probe_settings = _probe_settings(stream.settings, rng)
-        probe = {**self.probe_settings, **plain.values(plain.draw(_PROBE_DRAWS, rng))}
-        self.responses: Mapping[str, Response] = self.formulas
-        if self.config.function:
-            with under_key("function"):
-                self.responses = load_function(self.config.function, probe)
+        self.probe_settings = probing.spread_settings(stream.settings, rng)
+        probe = self.probe = self.probe_settings | plain.values(plain.draw(probing.SHAPE[1], rng))
+        self.responses = self._compile_responses(formulas)
         self.channels = sorted(self.responses)
         self._responses = [self.responses[channel] for channel in self.channels]
-        self._require_every_parameter_used(constraints)
+        # A whole trace costs as much however few of its points are wanted.
+        self.rows_at_once = len(self.trace or ()) * len(self.channels)
+        self.noise: NoiseLevel | None = None
+        if not (is_plain or stream.sigma in (None, stream.stated(""))):
+            self.noise = NoiseLevel(stream, self.channels, scalars, self.shorthands)
+        self._require_every_parameter_used([*formulas.values()], constraints)
         self.prior_predictions = self._on_probe(probe)
         if not np.isfinite(self.prior_predictions).any(axis=(1, 2)).all():
             raise ConfigError("the formula is NaN or infinite all over the prior and the settings")
-        self.prior_sigma = np.max(probe[self.sigma_name]) if self.sigma_name else 0.0
-        free = {
-            name: each.model_copy(update={"step": None}) for name, each in stream.settings.items()
-        }
-        off_grid = _probe_settings(free, rng)
-        periodic = [name for name in plain.names if self._is_periodic(name, probe, off_grid)]
+        sigmas = self._prior_sigmas()
+        self.prior_sigma = 0.0 if sigmas is None else np.max(sigmas[np.isfinite(sigmas)])
+        self.likelihood = stream.likelihood.checked(self.prior_predictions, sigmas)
+        free = {name: x.model_copy(update={"step": None}) for name, x in stream.settings.items()}
+        off_grid = probing.spread_settings(free, rng)
+        periodic = [
+            name
+            for name in plain.names
+            if probing.is_periodic(name, parameters[name], self._on_probe, probe, off_grid)
+        ]
         self.space = Space(parameters, constraints, periodic)
         self.drift, names = Drift(self.space), self.space.names
         self.sigma_index = names.index(self.sigma_name) if self.sigma_name in names else None
-        self.formula_coordinates = [i for i in range(len(names)) if i != self.sigma_index]
+        self.noise_coordinates = [i for i, each in enumerate(names) if self._is_noise_alone(each)]
+        self.formula_coordinates = [i for i in range(len(names)) if i not in self.noise_coordinates]
 
     def predict(self, values: Values, readings: Readings, draws: int | tuple[int, ...]) -> Array:
         """The formula's value for each row and draw: (draws,) for one row, else (rows, draws).
@@ -83,30 +94,61 @@ class Model:
         scope.update(zip(self.setting_names, readings.settings, strict=True))
         if readings.single:
             return _filled(self._responses[int(readings.channel)](scope), (draws,))
-        mean = self._responses[0](scope)
-        for index, response in enumerate(self._responses[1:], start=1):
-            mean = np.where(readings.channel == index, response(scope), mean)
+        if self._both:
+            mean = self._both(scope | _turns(readings))
+        else:
+            mean = self._responses[0](scope)
+            for index, respond in enumerate(self._responses[1:], start=1):
+                mean = np.where(readings.channel == index, respond(scope), mean)
         return _filled(mean, draws if isinstance(draws, tuple) else (len(readings), draws))
 
-    def sigma(self, values: Values, readings: Readings) -> Any:
+    def sigma(self, values: Values, readings: Readings, mean: Any) -> Any:
         """The factor on each row's noise that is learnt, or None if there is none."""
-        if self.sigma_name is None:
+        if self.sigma_name is None and not (self.noise and np.any(readings.learnt)):
             return None
-        if readings.single:
-            return values[self.sigma_name] if readings.learnt else None
-        learnt = values[self.sigma_name]
-        return learnt if readings.learnt.all() else np.where(readings.learnt, learnt, 1.0)
+        if readings.single and not readings.learnt:
+            return None
+        if self.noise:
+            scope = values | dict(zip(self.setting_names, readings.settings, strict=True))
+            learnt = self.noise.of(int(readings.channel) if readings.single else 0, scope, mean)
+            for index in range(1, 1 if readings.single else len(self.channels)):
+                here = readings.channel == index
+                learnt = np.where(here, self.noise.of(index, scope, mean), learnt)
+        else:
+            learnt = values[self.sigma_name or ""]
+        everywhere = readings.single or readings.learnt.all()
+        return learnt if everywhere else np.where(readings.learnt, learnt, 1.0)
+
+    def sigmas(self, scope: Values, means: list[Array]) -> list[Any]:
+        """Beside what `respond` gives: each channel's, unless the stream has one number or none."""
+        if self.noise:
+            return [self.noise.of(i, scope, mean) + 0 * mean for i, mean in enumerate(means)]
+        return [self.sigma_name and scope[self.sigma_name] + 0 * mean for mean in means]
+
+    def noise_slopes(self, points: Array, readings: Readings, mean: Array, slopes: Array) -> Array:
+        """Of log(sigma) in z, given what `jacobian` gave, and in the same shape."""
+        assert self.noise
+        space, settings = self.space, dict(zip(self.setting_names, readings.settings, strict=True))
+        scope, found = space.values(points) | settings, np.zeros(slopes.shape)
+        for channel in range(len(self.channels)):
+            by_name = self.noise.log_slopes(channel, scope, mean)
+            own = slopes * (by_name.get(MEAN, 0.0) + 0 * mean)[:, None]
+            for index, name in enumerate(space.names):
+                own[:, index] += by_name.get(name, 0.0) * space.axes[index].slope(points[index])
+            np.copyto(found, own, where=(readings.channel == channel) & (readings.learnt > 0))
+        return np.nan_to_num(found, False, 0, 0, 0)
 
     def log_likelihood(self, values: Values, readings: Readings, draws: int) -> Array:
         """Of each row if it is no outlier, in the shape of `predict`."""
         mean = self.predict(values, readings, draws)
-        return np.asarray(self.likelihood.log_density(mean, self.sigma(values, readings), readings))
+        sigma = self.sigma(values, readings, mean)
+        return np.asarray(self.likelihood.log_density(mean, sigma, readings))
 
     def flat_log_likelihood(self, values: Values, rows: Array, draws: int) -> Array:
         """Of each row, outlier or not, as (draws, rows). Each value has the shape (draws, 1)."""
         readings = Readings(rows, flat=True)
         mean = self.predict(values, readings, (draws, len(rows)))
-        real = self.likelihood.log_density(mean, self.sigma(values, readings), readings)
+        real = self.likelihood.log_density(mean, self.sigma(values, readings, mean), readings)
         return np.asarray(self.outliers.mix(real, readings))
 
     def jacobian(self, points: Array, readings: Readings) -> tuple[Array, Array]:
@@ -118,12 +160,14 @@ class Model:
         scope = space.values(points) | settings
         slopes = np.zeros((points.shape[1], space.dimension, len(readings)))
         mean = np.empty(slopes[:, 0].shape)
-        for channel, response in enumerate(self._responses):
-            here = len(self.channels) == 1 or readings.channel == channel
-            if self.derivatives:
+        for channel, respond in enumerate(self._responses[: 1 if self._both else None]):
+            here = bool(len(self.channels) == 1 or self._both) or readings.channel == channel
+            if self._both:
+                value, by_name = self._derivatives_of_both(scope | _turns(readings))
+            elif self.derivatives:
                 value, by_name = self.derivatives[channel](scope)
             else:
-                value, by_name = response(scope), self._differences(response, points, scope)
+                value, by_name = self._differences(respond, points, scope)
             np.copyto(mean, value, where=here)
             for index, name in enumerate(space.names):
                 if name in by_name:
@@ -136,6 +180,11 @@ class Model:
         """Of each channel's formula; none for a Python function."""
         formulas = [self.formulas[channel] for channel in self.channels if self.formulas]
         return [Derivatives(formula, self.space.names) for formula in formulas]
+
+    @cached_property
+    def _derivatives_of_both(self) -> Derivatives:
+        assert self._both
+        return Derivatives(self._both, self.space.names)
 
     @cached_property
     def components(self) -> Components:
@@ -166,84 +215,99 @@ class Model:
         channel = readings.channel.astype(int)
         low, high = (end(finite, axis=(1, 2))[channel] for end in (np.nanmin, np.nanmax))
         nearest = np.clip(readings.value, 2 * low - high, 2 * high - low)
-        sigma = np.where(readings.learnt, self.prior_sigma, 1.0) if self.sigma_name else None
+        sigma = np.where(readings.learnt, self.prior_sigma, 1.0) if self.prior_sigma else None
         return np.asarray(self.likelihood.log_density(nearest, sigma, readings) > readings.floor)
 
     @cached_property
     def size(self) -> int:
         """The operations in one prediction."""
+        if self.trace:
+            return _TRACE_SIZE
         return sum(map(len, self.derivatives)) if self.formulas else _FUNCTION_SIZE
 
     def respond(self, scope: Values, shape: tuple[int, ...]) -> list[Array]:
         """Each channel's prediction, for settings and parameters that broadcast to `shape`."""
-        return [_filled(response(scope), shape) for response in self._responses]
+        return [_filled(each(scope), shape) for each in self._responses]
 
-    def _differences(self, response: Response, points: Array, scope: Values) -> Values:
-        slopes = {}
+    def _differences(self, respond: Response, points: Array, scope: Values) -> tuple[Any, Values]:
+        """Central ones; but for a whole trace, which is dear, forward ones."""
+        value, slopes = respond(scope), {}
         for name, axis, z in zip(self.space.names, self.space.axes, points, strict=False):
             # No smaller than rounding allows, as for a prior of 5e9 ± 1.
             step = np.maximum(_DIFFERENCE * axis.slope(z), 1e-13 * np.abs(scope[name]))
-            above, below = scope[name] + step, scope[name] - step
-            rise = response(scope | {name: above}) - response(scope | {name: below})
+            above, below = scope[name] + step, scope[name] - (0 if self.trace else step)
+            rise = respond(scope | {name: above})
+            rise = rise - (value if self.trace else respond(scope | {name: below}))
             slopes[name] = rise / (above - below)
-        return slopes
+        return value, slopes
 
     def _on_probe(self, probe: Values) -> Array:
-        return np.array(self.respond(probe, (_PROBE_SETTINGS, _PROBE_DRAWS)))
+        return np.array(self.respond(probe, probing.SHAPE))
+
+    def _prior_sigmas(self) -> Array | None:
+        if not (self.noise or self.sigma_name):
+            return None
+        if self.sigma_name:
+            return np.asarray(self.probe[self.sigma_name])
+        sigmas = np.array(self.sigmas(self.probe, list(self.prior_predictions)))
+        if not ((sigmas > 0) & (sigmas < np.inf)).any(axis=(1, 2)).all():
+            raise ConfigError("the stream's sigma is 0 or NaN all over the prior and the settings")
+        return sigmas
+
+    def _is_noise_alone(self, name: str) -> bool:
+        if self.noise and name in self.noise.names:
+            return probing.has_no_effect(name, self._on_probe, self.probe)
+        return name == self.sigma_name
+
+    def _parameters(self) -> dict[str, ParameterConfig]:
+        parameters = dict(self.config.parameters)
+        for name, prior in parameters.items():
+            if name in self._levels and prior.drift and not prior.limits:
+                parameters[name] = prior.model_copy(update={"limits": (0.0, np.inf)})
+            with under_key(f"parameters.{name}"):
+                require_name(name)
+                if name in self.stream.settings or name in self.stream.arrays:
+                    other = "a setting" if name in self.stream.settings else "an array"
+                    raise ConfigError(f"{other} has the same name; rename one of them")
+        return parameters
+
+    def _compile_responses(self, formulas: dict[str, Formula]) -> Mapping[str, Response]:
+        if function := self.config.function:
+            with under_key("function"):
+                return response.load_function(function, self.stream, self.trace, self.probe)
+        if self.trace:
+            return response.along_trace(formulas, self.stream, self.trace, self.probe)
+        return formulas
 
     def _compile_derived(self) -> dict[str, Formula]:
         derived = {}
-        for name, text in self.config.derived.items():
+        for name, each in self.config.derived.items():
             with under_key(f"derived.{name}"):
                 if name in self.config.parameters:
                     raise ConfigError("a parameter has the same name; rename one of them")
-                derived[name] = Formula(text, self.config.parameters)
+                text = each if isinstance(each, str) else each.formula
+                derived[name] = Formula(text, self.config.parameters, self.shorthands).real()
         return derived
 
     def _compile_constraints(self) -> list[Formula]:
         constraints = []
         for index, text in enumerate(self.config.constraints):
             with under_key(f"constraints.{index}"):
-                constraints.append(Formula(text, self.config.parameters))
-                if not any(isinstance(n, ast.Compare) for n in ast.walk(constraints[-1].tree)):
-                    raise ConfigError('a constraint is a comparison, such as "f1 < f2"')
-        if self.sigma_name:
-            prior = self.config.parameters[self.sigma_name]
+                constraint = Formula(text, self.config.parameters, self.shorthands)
+                constraints.append(constraint.condition("f1 < f2"))
+        for name in self._levels:
+            prior = self.config.parameters[name]
             lowest = prior.uniform[0] if prior.uniform else prior.fixed
             if prior.normal or prior.drift or (lowest is not None and lowest <= 0):
-                constraints.append(Formula(f"{self.sigma_name} > 0", [self.sigma_name]))
+                constraints.append(Formula(f"{name} > 0", [name]))
         return constraints
 
-    def _require_every_parameter_used(self, constraints: list[Formula]) -> None:
-        formulas = [*self.formulas.values(), *self.derived.values(), *constraints]
-        used = {self.sigma_name}.union(*(formula.names for formula in formulas))
+    def _require_every_parameter_used(self, formulas: list[Formula], others: list[Formula]) -> None:
+        used = {self.sigma_name, *(self.noise.names if self.noise else ())}
+        used = used.union(*(each.names for each in (*formulas, *self.derived.values(), *others)))
         for name, prior in self.config.parameters.items():
-            if self.formulas and prior.fixed is None and name not in used:
+            if formulas and prior.fixed is None and name not in used:
                 raise ConfigError(f"parameters.{name}: the formula does not use it; remove it")
-
-    def _is_periodic(self, name: str, probe: Values, off_grid: Values) -> bool:
-        """Whether the predictions repeat after exactly the width of the parameter's prior."""
-        prior = self.config.parameters[name]
-        if not prior.uniform or prior.periodic is False or prior.limits or prior.revert:
-            return False
-        # Readings need not be on the grid, so only the user can say that it is safe to rely on.
-        probe = probe if prior.periodic else probe | off_grid
-        width, usual = prior.uniform[1] - prior.uniform[0], self._on_probe(probe)
-        whole, part = (
-            np.abs(self._on_probe({**probe, name: probe[name] + turn * width}) - usual)[
-                np.isfinite(usual)
-            ]
-            for turn in (1.0, 0.37)
-        )
-        # The tolerance lets [-3.14, 3.14] through. A narrow line, seldom hit, can repeat by chance.
-        tolerance = 0.003 * part.max(initial=0)
-        repeats = bool(whole.max(initial=0) < tolerance and np.mean(part > tolerance) > 0.02)
-        if prior.periodic and not repeats:
-            raise ConfigError(
-                f"parameters.{name}: periodic, but the formula does not repeat after the width of "
-                "its prior; make that exactly one period"
-            )
-        return repeats
 
 
 def compile_models(config: StreamConfig) -> list[Model]:
@@ -251,6 +315,11 @@ def compile_models(config: StreamConfig) -> list[Model]:
     for name in config.settings:
         with under_key(f"settings.{name}"):
             require_name(name)
+    for name in config.arrays:
+        with under_key(f"arrays.{name}"):
+            require_name(name)
+            if name in config.settings:
+                raise ConfigError("a setting has the same name; rename one of them")
     models = list[Model]()
     for name, each in config.models.items():
         with under_key(f"models.{name}"), np.errstate(all="ignore"):
@@ -273,10 +342,8 @@ def _span(models: list[Model], channel: int) -> Span:
     return Span(float(low + high) / 2, float(max((high - low) / 2, widest_noise, 1e-100)))
 
 
-def _probe_settings(settings: Mapping[str, SettingConfig], rng: np.random.Generator) -> Values:
-    """Columns of settings from all over their ranges."""
-    strata = np.array([rng.permutation(_PROBE_SETTINGS) for _ in settings])
-    return Knobs(settings).columns((strata + rng.random(strata.shape)) / _PROBE_SETTINGS)
+def _turns(readings: Readings) -> Values:
+    return {response.TURN: np.where(readings.channel == 0, 1, -1j)}
 
 
 def _filled(result: Any, shape: Any) -> Array:

@@ -20,7 +20,7 @@ def _has_fast_tangent() -> bool:
 
 
 def sin_by_tangent(angle: Any) -> Any:
-    if angle.size < _WORTHWHILE:
+    if angle.size < _WORTHWHILE or angle.dtype.kind == "c":
         return np.sin(angle)
     tangent = np.tan(angle * 0.5)
     below = tangent * tangent
@@ -31,7 +31,7 @@ def sin_by_tangent(angle: Any) -> Any:
 
 
 def cos_by_tangent(angle: Any) -> Any:
-    if angle.size < _WORTHWHILE:
+    if angle.size < _WORTHWHILE or angle.dtype.kind == "c":
         return np.cos(angle)
     tangent = np.tan(angle * 0.5)
     tangent *= tangent

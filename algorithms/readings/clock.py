@@ -15,7 +15,7 @@ class Clock(Stateful):
     a time past all earlier ones is measured from the newest of them: the others were late resends.
     """
 
-    STATE = ("newest", "previous", "arrived", "started", "pace")
+    STATE = ("newest", "previous", "arrived", "started", "pace", "_owed")
 
     def __init__(self, interval: float | None) -> None:
         self._interval, self.started = interval, False
@@ -23,6 +23,12 @@ class Clock(Stateful):
         self.previous: float | None = None
         self.arrived: float | None = None
         self.pace = 0.0  # the running mean of log(the gap between arrivals / `interval`)
+        self._owed = 0.0
+
+    def pass_over(self, time: float | None, arrived: float | None) -> None:
+        """A measurement that is left out still took its time, which the next one is given."""
+        if self.started:
+            self._owed = self.advance(time, arrived)
 
     def advance(self, time: float | None, arrived: float | None) -> float:
         if time is not None and self.newest is not None and self.previous is not None:
@@ -34,6 +40,6 @@ class Clock(Stateful):
             if self._interval and waited > 0:  # a pause, or a burst of resends, counts for little
                 surprise = math.log(waited / self._interval) - self.pace
                 self.pace += _AGILITY * min(max(surprise, -2.0), 2.0)
-        elapsed = max(elapsed, 0.0) if self.started else 0.0
+        elapsed, self._owed = max(elapsed, 0.0) + self._owed if self.started else 0.0, 0.0
         self.previous, self.arrived, self.started = time, arrived, True
         return elapsed

@@ -1,6 +1,8 @@
 """Checks a measurement against its stream's config, and turns it into rows."""
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 from nextshot.algorithms.config import SettingConfig, StreamConfig
@@ -9,6 +11,7 @@ from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
 from nextshot.algorithms.models.likelihoods.base import Span
 from nextshot.algorithms.models.outliers import Outliers
 from nextshot.algorithms.readings.rows import Row
+from nextshot.algorithms.readings.selection import Selection
 from nextshot.algorithms.validation import quote, suggest
 
 _SLACK = 0.25  # how far outside its range a setting may be, as a share of the range
@@ -18,73 +21,108 @@ class Intake:
     """Depends on the config alone, so any thread may use it."""
 
     def __init__(self, config: StreamConfig, channels: Sequence[str], spans: list[Span]) -> None:
-        self._config, self._channels, self._spans = config, list(channels), spans
+        self._config, self.channels, self._spans = config, list(channels), spans
         self._likelihood, self._outliers = config.likelihood, Outliers(config.outliers)
-        self._field, self._given = self._likelihood.field, config.given
+        self._field, self.parts = self._likelihood.field, self._likelihood.parts(channels)
+        self._stated = [config.stated(channel) for channel in channels]
+        self._learns_sigma = [config.sigma_of(channel) is not None for channel in channels]
         self._accepted = {name: _accepted(each) for name, each in config.settings.items()}
-        self._learns_sigma = isinstance(config.sigma, str)
+        self._labels, self.selection = config.labels, Selection(config, self.parts)
+        self._selects = bool(self.selection)
 
     def rows(self, measurement: Measurement) -> list[Row]:
         """In the order of the trace's points, and within a point in that of the channels."""
         fields = self._fields(measurement)
-        if list not in map(type, fields):
+        if list not in map(type, fields) and not self._selects:
             return self._point(fields)
-        return [
-            row for point in zip(*self._columns(fields), strict=True) for row in self._point(point)
-        ]
+        points = zip(*self._kept(fields, measurement), strict=True)
+        return [row for point in points for row in self._point(point)]
+
+    def points(self, measurement: Measurement, most: int) -> list[list[Row]]:
+        """The rows of each point, for so many at most, which are evenly spread over a trace."""
+        columns = self._kept(self._fields(measurement), measurement)
+        picks = range(0, len(columns[0]), math.ceil(len(columns[0]) / most) or 1)
+        return [self._point([column[index] for column in columns]) for index in picks]
+
+    def last_settings(self, measurement: Measurement) -> list[float]:
+        """Where it left the instrument, whether or not that point is kept."""
+        settings = self._fields(measurement)[: len(self._accepted)]
+        return [each[-1] if isinstance(each, list) else each for each in settings]
 
     def check(self, measurement: Measurement) -> None:
         """Refuses what `rows` would, but tries only those points of a trace that could fail."""
-        fields = self._fields(measurement)
-        if list not in map(type, fields):
-            self._point(fields)
+        columns, first = self._kept(self._fields(measurement), measurement), len(self._accepted)
+        if not columns[0]:
             return
-        columns, first = self._columns(fields), len(self._accepted)
         suspects = {0, *(each.index(end(each)) for each in columns[:first] for end in (min, max))}
-        reads, givens = columns[first:][: len(self._channels)], columns[-len(self._channels) :]
-        for pair in () if self._likelihood.normal else zip(reads, givens, strict=True):
-            distinct = {each: index for index, each in enumerate(zip(*pair, strict=True))}
-            suspects.update(distinct.values())
+        if self._likelihood.refuses:
+            readings = enumerate(zip(*columns[first:], strict=True))
+            suspects.update({each: index for index, each in readings}.values())
         for index in sorted(suspects):
             self._point([column[index] for column in columns])
 
     def _fields(self, measurement: Measurement) -> list[Any]:
-        """The settings, each channel's value, then each channel's shots or sigma."""
+        """The settings, each part of the value, then each channel's shots or sigma."""
         _require_keys("settings", measurement.settings, self._accepted)
         settings = [measurement.settings[name] for name in self._accepted]
-        values = self._by_channel("value", measurement.value, shared=False)
+        if self._labels or not {float}.issuperset(map(type, settings)):
+            settings = list(map(self._as_numbers, self._accepted, settings))
+        values = self._by_name("value", measurement.value, self.parts)
         given = getattr(measurement, self._field) if self._field else None
-        return [*settings, *values, *self._by_channel(self._field or "", given, shared=True)]
+        return [*settings, *values, *self._by_name(self._field or "", given, self.channels)]
 
-    def _by_channel(self, field: str, given: Any, shared: bool) -> list[Any]:
+    def _as_numbers(self, name: str, setting: Any) -> Any:
+        items, labels = setting if isinstance(setting, list) else [setting], self._labels.get(name)
+        if not labels:
+            if isinstance(items[0], str):
+                raise MeasurementError(
+                    f"settings.{name}: should be a number, not {quote(items[0])}"
+                )
+            return setting
+        for unknown in set(items) - set(labels):
+            choices = ", ".join(map(repr, labels))
+            raise MeasurementError(f"settings.{name}: {quote(unknown)} is not one of {choices}")
+        indices = [float(labels.index(each)) for each in items]
+        return indices if isinstance(setting, list) else indices[0]
+
+    def _kept(self, fields: list[Any], measurement: Measurement) -> list[list[Any]]:
+        """Each field, as a list over the points that `keep` lets through."""
+        columns = self._columns(fields) if list in map(type, fields) else [[x] for x in fields]
+        if not self._selects:
+            return columns
+        known = dict(zip([*self._accepted, *self.parts], columns, strict=False))
+        keeps = self.selection.keeps(known, measurement, len(columns[0])).tolist()
+        return [list(compress(each, keeps)) for each in columns]
+
+    def _by_name(self, field: str, given: Any, names: list[str]) -> list[Any]:
         if isinstance(given, dict):
-            if self._channels == [SINGLE_CHANNEL] and SINGLE_CHANNEL not in given:
+            if names == [SINGLE_CHANNEL] and SINGLE_CHANNEL not in given:
                 raise MeasurementError(f"{field}: should be a number, as there are no channels")
-            _require_keys(field, given, self._channels)
-            return [given[name] for name in self._channels]
-        if len(self._channels) > 1 and not shared:
-            channels = ", ".join(self._channels)
-            raise MeasurementError(f"{field}: should be a table with the channels {channels}")
-        return [given] * len(self._channels)
+            _require_keys(field, given, names)
+            return [given[name] for name in names]
+        if len(names) > 1 and field == "value":
+            raise MeasurementError(f"value: should be a table with the channels {', '.join(names)}")
+        return [given] * len(names)
 
     def _columns(self, fields: list[Any]) -> list[list[Any]]:
         """The fields of a trace, as lists of one length."""
-        values = fields[len(self._accepted) :][: len(self._channels)]
+        values = fields[len(self._accepted) :][: len(self.parts)]
         names = [f"settings.{name}" for name in self._accepted]
-        channels = [f".{each}" for each in self._channels] if len(values) > 1 else [""]
-        names += [field + each for field in ("value", self._field or "") for each in channels]
+        for field, keys in (("value", self.parts), (self._field or "", self.channels)):
+            names += [f"{field}.{key}" if len(keys) > 1 else field for key in keys]
         lists = [pair for pair in zip(names, fields, strict=True) if isinstance(pair[1], list)]
         if not all(isinstance(each, list) for each in values):
             raise MeasurementError(f"value: should be a list, as {lists[0][0]} is one")
         for name, each in lists:
             if len(each) != len(values[0]):
                 raise MeasurementError(
-                    f"{name}: has {len(each)} entries, but value{channels[0]} has {len(values[0])}"
+                    f"{name}: has {len(each)} entries, but {names[len(self._accepted)]} has "
+                    f"{len(values[0])}"
                 )
         return [each if isinstance(each, list) else [each] * len(values[0]) for each in fields]
 
     def _point(self, fields: Sequence[Any]) -> list[Row]:
-        first, channels = len(self._accepted), len(self._channels)
+        first, channels = len(self._accepted), len(self.channels)
         settings = fields[:first]
         for setting, (name, (low, high)) in zip(settings, self._accepted.items(), strict=True):
             if not low <= setting <= high:
@@ -95,9 +133,10 @@ class Intake:
                     + "; is the unit wrong?"
                 )
         rows, likelihood, outliers = [], self._likelihood, self._outliers
+        reads, givens = likelihood.by_channel(fields[first:-channels], fields[-channels:])
         for channel in range(channels):
-            read, given = fields[first + channel], fields[first + channels + channel] or self._given
-            if given is None and self._field and not self._learns_sigma:
+            read, given = reads[channel], givens[channel] or self._stated[channel]
+            if given is None and self._field and not self._learns_sigma[channel]:
                 raise MeasurementError(
                     f"{self._field}: this is required, as the stream's config has no {self._field}"
                 )
@@ -105,7 +144,7 @@ class Intake:
             junk = likelihood.log_outlier_density(read, given, self._spans[channel])
             junk += outliers.log_junk
             value, weight = likelihood.value(read, given), likelihood.weight(given)
-            learnt = float(self._learns_sigma and given is None)
+            learnt = float(self._learns_sigma[channel] and given is None)
             statistics = (value, weight, constant, junk, junk, 1.0, 0.0)
             rows.append((*statistics, 0.0, learnt, float(channel), *settings))
         return rows

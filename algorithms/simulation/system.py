@@ -1,20 +1,22 @@
 """A stand-in for the experiment: one of a stream's models, with a known truth and its noise."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nextshot.algorithms.config import StreamConfig
+from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.errors import ConfigError, under_key
-from nextshot.algorithms.formula import Formula
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
 from nextshot.algorithms.models.drift import make_process
 from nextshot.algorithms.models.model import compile_models, spans
-from nextshot.algorithms.models.response import Response
+from nextshot.algorithms.models.response import Response, compile_formulas
 from nextshot.algorithms.numerics.arrays import Array, Values
 from nextshot.algorithms.simulation.flaws import Flaws, Wander
-from nextshot.algorithms.validation import suggest
+from nextshot.algorithms.validation import quote, suggest
 
 
 class SimulatedSystem:
@@ -53,12 +55,13 @@ class SimulatedSystem:
         self._wanders = {name: Wander(flaws, name, self._rng) for name in flaws.moving}
         self._true_formula = self._compiled(flaws.formula) if flaws.formula else None
         self._noises: dict[str, float] = {}  # each channel's last, in sds
-        self._count = 0
+        self._count, self._knobs = 0, Knobs(config.settings)
 
     @np.errstate(all="ignore")
-    def measure(self, settings: Mapping[str, float], same_time: bool = False) -> Measurement:
+    def measure(self, settings: Mapping[str, Any], same_time: bool = False) -> Measurement:
         """If at the `same_time` as the last, it is one more point of a trace."""
         config, model, rng = self._config, self._model, self._rng
+        settings, trace = self._with_given(settings), model.trace
         interval, moves = config.interval or 1.0, self._count and not same_time
         for name, (process, rate) in self._walks.items() if moves else ():
             self.truth[name] = float(process.step(self.truth[name], interval, rate, rng.normal()))
@@ -67,55 +70,73 @@ class SimulatedSystem:
         self._count += not same_time
         scope: Values = {
             name: np.array([value], dtype=float)
-            for name, value in {**self.truth, **settings}.items()
+            for name, value in (self.truth | self._knobs.numbered(settings)).items()
         }
         scope |= model.space.fixed
+        if trace and trace.name not in settings:
+            scope[trace.name], settings[trace.name] = trace.grid, trace.grid.tolist()
+        means = np.array(np.broadcast_arrays(*self._respond(scope), *scope.values(), [0.0]))
+        means = means[: len(model.channels)]
         if self._count - 1 in self._flaws.dark:  # what is left is the level that most settings give
             anywhere = {name: each.ravel() for name, each in model.probe_settings.items()}
-            means = [float(np.nanmedian(each)) for each in self._respond(scope | anywhere)]
-        else:
-            means = [each.item() for each in self._respond(scope)]
+            means[:] = [[np.nanmedian(each)] for each in self._respond(scope | anywhere)]
         if not np.isfinite(means).all():
             raise ConfigError(
-                f"the formula is undefined at {dict(settings)} for the truth {self.truth}"
+                f"the formula is undefined at {quote(settings)} for the truth {self.truth}"
             )
-        learnt = float(np.ravel(scope[model.sigma_name])[0]) if model.sigma_name else None
-        given, field = learnt or config.given or self._usual, model.likelihood.field
-        value = {
-            name: self._draw(name, mean, given)
-            for name, mean in zip(model.channels, means, strict=True)
-        }
+        givens = [
+            [config.stated(channel) or self._usual] * means.shape[1] if x is None else x.tolist()
+            for channel, x in zip(model.channels, model.sigmas(scope, list(means)), strict=True)
+        ]
+        points = map(self._draw, means.T.tolist(), zip(*givens, strict=True))
+        reads = [list(each) if len(each) > 1 else each[0] for each in zip(*points, strict=True)]
+        parts, field = model.likelihood.parts(model.channels), model.likelihood.field
         return Measurement(
-            settings=dict(settings),
-            value=value[SINGLE_CHANNEL] if model.channels == [SINGLE_CHANNEL] else value,
-            **({field: given} if field and not config.sigma else {}),
+            settings=settings,
+            value=reads[0] if parts == [SINGLE_CHANNEL] else dict(zip(parts, reads, strict=True)),
+            **({field: givens[0][0]} if field and not config.sigma else {}),
             time=self._count * interval if self._walks or self._wanders else None,
         )
+
+    def _with_given(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The instrument reports the settings that are not designed: here, at random."""
+        along = self._model.config.trace
+        missing = [name for name in self._config.settings if name not in (*settings, along)]
+        if not missing:
+            return dict(settings)
+        drawn = self._knobs.columns(self._rng.random((len(self._knobs), 1)))
+        return {**settings, **self._knobs.named({name: drawn[name].item() for name in missing})}
 
     def _respond(self, scope: Values) -> list[Array]:
         responses = self._true_formula or self._model.responses
         return [np.asarray(responses[channel](scope)) for channel in self._model.channels]
 
-    def _draw(self, channel: str, mean: float, given: float) -> float:
+    def _draw(self, means: list[float], givens: Sequence[Any]) -> list[float]:
         likelihood, flaws, rng = self._model.likelihood, self._flaws, self._rng
         if flaws.scatter == 1 and not flaws.correlation:
-            return likelihood.draw(mean, given, rng)
-        last, keep = self._noises.get(channel, rng.normal()), flaws.correlation
-        noise = self._noises[channel] = keep * last + math.sqrt(1 - keep**2) * rng.normal()
-        noise *= math.sqrt(likelihood.variance(mean, None, likelihood.weight(given)))
+            return likelihood.draw_all(means, givens, rng)
+        noises = np.array(list(map(self._slow_noise, self._model.channels, means, givens)))
         if likelihood.normal:
-            return mean + flaws.scatter * noise
+            return list((means + flaws.scatter * noises).tolist())
         # Shot noise is always white, so the rest comes on top of it.
-        return likelihood.draw(mean + noise * (math.sqrt(flaws.scatter**2 - 1) or 1.0), given, rng)
+        moved = means + noises * (math.sqrt(flaws.scatter**2 - 1) or 1.0)
+        return likelihood.draw_all(moved.tolist(), givens, rng)
+
+    def _slow_noise(self, channel: str, mean: float, given: Any) -> float:
+        likelihood, keep, rng = self._model.likelihood, self._flaws.correlation, self._rng
+        last = self._noises.get(channel, rng.normal())
+        noise = self._noises[channel] = keep * last + math.sqrt(1 - keep**2) * rng.normal()
+        sigma, weight = (given, 1.0) if likelihood.scaled else (None, likelihood.weight(given))
+        return noise * math.sqrt(likelihood.variance(mean, sigma, weight))
 
     def _compiled(self, text: str) -> Mapping[str, Response]:
         model = self._model
         with under_key("the true formula"):
-            if len(model.channels) > 1:
-                raise ConfigError("this is only for a model with one channel")
-            return {
-                model.channels[0]: Formula(text, [*model.setting_names, *model.config.parameters])
-            }
+            names = [*model.setting_names, *model.config.parameters]
+            formulas = compile_formulas(text, names, replace(model.shorthands, along_a_trace=False))
+            if len(formulas) != len(model.channels):
+                raise ConfigError("this is only for a model with one channel, or a complex one")
+            return dict(zip(model.channels, formulas.values(), strict=True))
 
     def _rate(self, drift: float | tuple[float, float]) -> float:
         return (

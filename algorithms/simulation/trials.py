@@ -16,6 +16,7 @@ import numpy as np
 from scipy.stats import binom, qmc
 
 from nextshot.algorithms.config import SettingConfig, StreamConfig
+from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Summary
 from nextshot.algorithms.models.model import Model, compile_models
@@ -78,8 +79,12 @@ def run_trials(
             estimator = Estimator(config.model_copy(update={"seed": seeds[1]}))
             plan = sweep(config.settings, seeds[2])
             for count in range(1, measurements + 1):
-                settings = next(plan) if strategy == "sweep" else estimator.ask().settings
-                estimator.absorb(system.measure(settings))
+                design = (
+                    estimator.ask() if strategy == "adaptive" else estimator.nearest(next(plan))
+                )
+                if design.paused:
+                    raise ConfigError(f"after {count - 1} measurements, {design.reason}")
+                estimator.absorb(system.measure(design.settings))
                 if count in counts:
                     scores.append(_score(strategy, estimator, system, models[system.model_name]))
         yield scores
@@ -171,7 +176,7 @@ def _nearest_alias(value: float, summary: Summary, name: str, model: Model) -> f
 
 def _setting_at(share: float, setting: SettingConfig) -> float:
     if setting.values:
-        return sorted(setting.values)[int(share * len(setting.values))]
+        return sorted(setting.numbers)[int(share * len(setting.values))]
     low, high = setting.bounds
     steps = math.floor((high - low) / setting.step + 1e-9) if setting.step else 0
     if setting.scale == "log":

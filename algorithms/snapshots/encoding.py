@@ -11,7 +11,7 @@ from nextshot.algorithms.snapshots.state import RECORDS, State
 
 # Raise it whenever a state changes shape or meaning, and migrate the one before: with `keep_days`,
 # the journal is not whole, and the snapshot is all there is.
-VERSION = 3
+VERSION = 4
 _MAGIC = b"nextshot snapshot %d\n"
 _DIGEST = hashlib.sha256().digest_size
 

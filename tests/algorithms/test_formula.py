@@ -41,17 +41,19 @@ def test_a_parameter_may_share_a_functions_name():
     ("text", "reason"),
     [
         ("__import__('os')", "unknown function"),
-        ("x.real", "only real numbers"),
+        ("x.real", "only numbers"),
         ("np.exp(x)", "bare names"),
-        ("[x for x in x]", "only real numbers"),
-        ("(lambda: 1)()", "only real numbers"),
-        ("x[0]", "only real numbers"),
-        ("'text'", "only real numbers"),
-        ("2j*x", "only real numbers"),
+        ("[x for x in x]", "only numbers"),
+        ("(lambda: 1)()", "only numbers"),
+        ("x[0]", "only numbers"),
+        ("'text'", "only numbers"),
+        ("2j*x > 1", "only for real numbers"),
+        ("maximum(1j, x)", "only for real numbers"),
+        ("convolve(x, x)", "whole trace"),
         ("exp(x, x)", "takes 1 argument"),  # numpy would write into the second
-        ("exp(x, out=x)", "only real numbers"),
-        ("exp(*x)", "only real numbers"),
-        ("(y := 1)", "only real numbers"),
+        ("exp(x, out=x)", "only numbers"),
+        ("exp(*x)", "only numbers"),
+        ("(y := 1)", "only numbers"),
         ("x^2", r"\*\*"),
         ("cso(x)", "did you mean 'cos'"),
         ("2 x", "cannot read"),
@@ -99,7 +101,8 @@ EXPRESSIONS = st.recursive(
 @given(st.text() | st.text("xt()+-*/.,<=e19 _[]:'\\\0") | EXPRESSIONS)
 def test_any_text_is_a_formula_of_real_numbers_or_a_clean_refusal(text):
     with contextlib.suppress(ConfigError), np.errstate(all="ignore"):
-        assert Formula(text, ["x", "t"])({"x": X, "t": np.float64(2)}).dtype == np.float64
+        formula = Formula(text, ["x", "t"]).real()
+        assert formula({"x": X, "t": np.float64(2)}).dtype == np.float64
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

@@ -11,7 +11,8 @@ All may be floats, or arrays that broadcast together.
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -33,6 +34,10 @@ class Likelihood(ABC):
     field: ClassVar[Literal["shots", "sigma"] | None] = None
     normal: ClassVar[bool] = False  # whether it is Gaussian noise, added to the formula
     yes_or_no: ClassVar[bool] = False  # whether true and false are readings
+    scaled: ClassVar[bool] = False  # whether the stream may have a `sigma`
+    mergeable: ClassVar[bool] = True  # whether the mean of readings says all that they do
+    refuses: ClassVar[bool] = True  # whether some numbers are no readings
+    usual_loss = 0.5  # the mean `divergence` of a reading
 
     @abstractmethod
     def log_constant(self, read: float, given: Any) -> float:
@@ -57,6 +62,41 @@ class Likelihood(ABC):
     @abstractmethod
     def draw(self, mean: float, given: Any, rng: np.random.Generator) -> float:
         """A simulated reading."""
+
+    def checked(self, predictions: Array, sigmas: Any) -> Self:
+        """For a model whose prior gives these, by channel. Raises ConfigError if it cannot be."""
+        return self
+
+    def advice(self, predictions: Array) -> str | None:
+        """If another kind of noise seems to be meant."""
+        return None
+
+    def parts(self, channels: Sequence[str]) -> list[str]:
+        """The names in a measurement's value."""
+        return list(channels)
+
+    def by_channel(self, reads: Sequence[Any], givens: Sequence[Any]) -> tuple[Any, Any]:
+        """What was read and given on each channel, from a measurement's parts."""
+        return reads, givens
+
+    def draw_all(
+        self, means: Sequence[float], givens: Sequence[Any], rng: np.random.Generator
+    ) -> list[float]:
+        """Each part of a simulated measurement."""
+        return [self.draw(*each, rng) for each in zip(means, givens, strict=True)]
+
+    def separation(self, other: Any, mean: Any, sigma: Any, weight: Any) -> Any:
+        """The log likelihood that `mean` expects to lose, if the truth is `other`."""
+        return self.divergence(other, mean, sigma, weight)
+
+    def freedom(self, channels: int) -> float:
+        """The degrees of freedom of a row: under 1 if the channels are tied together."""
+        return 1.0
+
+    def scale_score(self, mean: Any, sigma: Any, readings: Readings) -> Any:
+        """The slope of `log_density` in log(sigma)."""
+        squares = readings.weight * np.square(mean - readings.value) + readings.scatter
+        return squares / np.square(sigma) - readings.count
 
     def value(self, read: Any, given: Any) -> Any:
         """What was read, on the scale of the formula."""
@@ -93,11 +133,22 @@ class Likelihood(ABC):
             information = np.where((held != mean) & (error == 0), 0.0, information)
         return error * information, information
 
-    def residual(self, read: Any, mean: Any, given: Any) -> Any:
+    def own_variance(self, mean: Any, sigma: Any, weight: Any) -> Any:
+        """Of a row's value, seen apart from the other channels: the square of its error bar."""
+        return self.variance(mean, sigma, weight)
+
+    def residual(self, value: Any, mean: Any, sigma: Any, weight: Any) -> Any:
         """In standard deviations of the noise."""
         with np.errstate(all="ignore"):
-            variance = self.variance(mean, None, self.weight(given))
-            return (self.value(read, given) - self.possible(mean)) / np.sqrt(variance)
+            return (value - self.possible(mean)) / np.sqrt(self.own_variance(mean, sigma, weight))
+
+
+def sums_to_one(predictions: Array) -> bool:
+    return not (np.abs(predictions.sum(axis=0) - 1) > 1e-6).any()
+
+
+def log_cauchy(offset: float, width: float) -> float:
+    return math.log(width / math.pi) - 2 * math.log(math.hypot(width, offset))
 
 
 def _rare(variances: Array, weight: Any) -> Any:

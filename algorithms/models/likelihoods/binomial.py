@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from nextshot.algorithms.errors import MeasurementError
-from nextshot.algorithms.models.likelihoods.base import TINY, Likelihood, Span, clip, log
+from nextshot.algorithms.models.likelihoods.base import (
+    TINY,
+    Likelihood,
+    Span,
+    clip,
+    log,
+    sums_to_one,
+)
+from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import Readings
 
 _SURE = 1 - TINY
@@ -14,6 +22,14 @@ _SURE = 1 - TINY
 
 class BinomialLikelihood(Likelihood):
     quantity, field, yes_or_no = "share of shots", "shots", True
+
+    def advice(self, predictions: Array) -> str | None:
+        if len(predictions) < 2 or not sums_to_one(predictions):
+            return None
+        return (
+            "its channels add up to 1. If they are outcomes of the same shots, set noise = "
+            '"multinomial": as binomial they count as separate shots, and the error bars are wrong'
+        )
 
     def value(self, read: Any, given: Any) -> Any:
         return read / given

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nextshot.algorithms.models.likelihoods.base import Likelihood, Span
+from nextshot.algorithms.models.likelihoods.base import Likelihood, Span, log_cauchy
 from nextshot.algorithms.readings.rows import Readings
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -13,6 +13,7 @@ _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 class GaussianLikelihood(Likelihood):
     quantity, field, normal = "value", "sigma", True
+    scaled, refuses = True, False
 
     def weight(self, given: Any) -> Any:
         return 1.0 if given is None else given**-2
@@ -24,8 +25,7 @@ class GaussianLikelihood(Likelihood):
         return -_LOG_ROOT_2PI - math.log(given or 1.0)
 
     def log_outlier_density(self, read: float, given: Any, span: Span) -> float:
-        width = max(span.half_width, 5 * (given or 0.0))  # of a Cauchy distribution
-        return math.log(width / math.pi) - 2 * math.log(math.hypot(width, read - span.centre))
+        return log_cauchy(read - span.centre, max(span.half_width, 5 * (given or 0.0)))
 
     def log_density(self, mean: Any, sigma: Any, readings: Readings) -> Any:
         squares = np.square(mean - readings.value) * (-0.5 * readings.weight)

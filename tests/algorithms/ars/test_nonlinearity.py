@@ -16,7 +16,9 @@ TWO_OR_THREE = {
     "clip": "clip(x**3, -1, 2)",
 }
 EVERY_FUNCTION = [
-    TWO_OR_THREE.get(name, f"{name}(0.3 - 0.8*x)") for name in FUNCTIONS if name != "voigt_profile"
+    TWO_OR_THREE.get(name, f"{name}(0.3 - 0.8*x)")
+    for name in FUNCTIONS
+    if name not in ("voigt_profile", "real", "imag", "angle", "conj")
 ]
 OPERATORS = ["1/x", "x**-2", "x**1.5", "2**x", "x % 0.7", "x // 0.7", "-1 < x < 2", "x*exp(-x)"]
 

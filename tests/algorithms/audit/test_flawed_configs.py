@@ -306,6 +306,6 @@ def test_a_declared_drift_in_a_long_run_is_put_down_to_nothing_else():
     for side in np.repeat(rng.choice([-1.0, 1.0], 400), 20):
         p += 0.3 * rng.normal()
         found.tell({"s": side}, 0.5 + p * side + rng.normal())
-    assert found._belief.regime.ledger._archive.rows.max() > 500  # old bins have been merged
+    assert found.belief.regime.ledger._archive.rows.max() > 500  # old bins have been merged
     assert causes(found) == set()
     assert sds_off(found, "b", 0.5) < 3

@@ -3,7 +3,6 @@
 import numpy as np
 
 from nextshot.algorithms import Estimator
-from nextshot.algorithms.formula import Formula
 from nextshot.algorithms.models.catalogue import look_up
 from nextshot.algorithms.simulation import SimulatedSystem
 from support.starters import every_builtin, starter
@@ -28,7 +27,7 @@ def test_a_closed_loop_closes_in_on_the_truth_with_honest_error_bars(name, n):
             ].sd, key
         priors = config.models[name].parameters
         values = {key: np.float64(system.truth.get(key, priors[key].fixed)) for key in priors}
-        derived = {key: Formula(part.text, values)(values) for key, part in builtin.derived.items()}
+        derived = {key: formula(values) for key, formula in estimator.models[0].derived.items()}
         reported = model.parameters | model.derived
         for key, truth in (system.truth | derived).items():
             errors.append(abs(reported[key].mean - truth) / reported[key].sd)

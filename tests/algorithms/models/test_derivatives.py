@@ -2,15 +2,27 @@ import numpy as np
 import pytest
 
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.formula import _ARITY, Formula
+from nextshot.algorithms.formula import Formula
+from nextshot.algorithms.functions import ARITY, FUNCTIONS
 from nextshot.algorithms.models.derivatives import Derivatives
 from nextshot.algorithms.models.model import compile_models
 from nextshot.algorithms.readings.rows import SETTINGS, Readings
 from support.streams import table
 
 POINT = dict(zip("abc", np.random.default_rng(0).uniform(0.1, 0.9, (3, 40)), strict=True))
-CALLS = [f"{name}({', '.join('abc'[:count])})" for name, count in _ARITY.items()]
+CALLS = [
+    f"{name}({', '.join('abc'[:count])})" for name, count in ARITY.items() if name in FUNCTIONS
+]
 OTHERS = ["a + b - c", "-a*b/c", "+a**b", "a**2*a**-3", "5*a % b", "a//b*c", "(a < b)*c", "a*a*a"]
+OTHERS += [
+    f"{outer}({inner})"
+    for outer in ("real", "imag", "abs", "angle")
+    for inner in (
+        "a*exp(1j*b)/(1 + 2j*c)",
+        "conj(a + 1j*b)**3*sin(c + 1j*a)",
+        "abs(a + 1j*b)*(c + 1j)",
+    )
+]
 
 
 @pytest.mark.parametrize("text", [each.replace("cosh(a", "cosh(1 + a") for each in CALLS] + OTHERS)

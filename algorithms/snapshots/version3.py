@@ -1,0 +1,14 @@
+"""Brings a snapshot of format 3 up to date. Its planner did not keep the last settings."""
+
+from collections.abc import Sequence
+
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.readings.rows import SETTINGS
+from nextshot.algorithms.snapshots.state import State
+
+
+def upgrade(old: State, models: Sequence[Model]) -> State:
+    blackout, regime = old["belief"]["blackout"], old["belief"]["regime"]
+    rows = (blackout["dark"] if blackout else regime["history"])["table"]["table"]
+    last = rows[-1:, SETTINGS : SETTINGS + len(models[0].setting_names)].tolist() * 3
+    return old | {"planner": old["planner"] | {"last": last}, "clock": old["clock"] | {"owed": 0.0}}

@@ -1,0 +1,208 @@
+"""From a formula's text to a tree that holds only what is allowed, with its shorthands expanded."""
+
+import ast
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from nextshot.algorithms.errors import ConfigError
+from nextshot.algorithms.functions import ALONG_A_TRACE, ARITY, CONSTANTS, ON_COMPLEX, TO_REAL
+from nextshot.algorithms.validation import quote, suggest
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 100
+_MOST_NODES = 20_000
+_LONGEST_CHAIN = 16
+
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorDiv)
+_COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
+
+
+@dataclass(frozen=True)
+class Shorthands:
+    """What a formula may say beyond numbers, names and the usual functions."""
+
+    parts: Mapping[str, ast.expr] = field(default_factory=dict)  # names for trees
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # a name holds their index
+    # Calls such as previous(B), which give a name for their one argument.
+    lookups: Mapping[str, Callable[[ast.expr], str]] = field(default_factory=dict)
+    along_a_trace: bool = False
+
+
+def read(text: str, known: Collection[str], shorthands: Shorthands) -> ast.expr:
+    tree = _Reader(known, shorthands).visit(_regrouped(parse(text)), 0)
+    if shorthands.parts:
+        _require_modest(tree)
+    return tree
+
+
+def parse(text: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise ConfigError(f"a formula may have {MAX_LENGTH} characters; this has {len(text)}")
+    try:
+        tree = ast.parse(line := " ".join(text.split()), mode="eval").body
+    except SyntaxError as error:
+        if "#" not in text:
+            near = (error.text or text)[max((error.offset or 1) - 6, 0) :][:20].strip()
+            raise ConfigError(f"cannot read the formula near {near!r}: {error.msg}") from None
+    except (ValueError, RecursionError, MemoryError):
+        raise ConfigError(f"cannot read the formula {quote(text)}") from None
+    else:
+        if b"#" not in line.encode()[tree.end_col_offset :]:
+            return tree
+    raise ConfigError("a formula cannot hold a comment; put the # outside the quotes")
+
+
+def names_in(node: ast.AST) -> set[str]:
+    """The variables under `node`. One may share its name with a function."""
+    if isinstance(node, ast.Name):
+        return {node.id} - set(CONSTANTS)
+    children = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    return set().union(*map(names_in, children))
+
+
+def is_complex(node: ast.expr) -> bool:
+    """Raises ConfigError where a complex number meets what is only for real ones."""
+    match node:
+        case ast.Constant(value=number):
+            return isinstance(number, complex)
+        case ast.UnaryOp(_, operand):
+            return is_complex(operand)
+        case ast.BinOp(left, op, right) if not isinstance(op, ast.Mod | ast.FloorDiv):
+            return is_complex(left) | is_complex(right)
+        case ast.Call(ast.Name(id=name), parts) if name in ON_COMPLEX:
+            return max(map(is_complex, parts)) and name not in TO_REAL
+    if any(is_complex(each) for each in ast.iter_child_nodes(node) if isinstance(each, ast.expr)):
+        raise ConfigError(
+            f"{quote(ast.unparse(node))} is only for real numbers; take real, imag, abs or angle "
+            "of the complex part first"
+        )
+    return False
+
+
+class _Reader:
+    def __init__(self, known: Collection[str], shorthands: Shorthands) -> None:
+        self._known, self._shorthands = known, shorthands
+
+    def visit(self, node: ast.expr, depth: int) -> ast.expr:
+        if depth > MAX_DEPTH:
+            raise ConfigError(f"the formula is nested more than {MAX_DEPTH} deep; simplify it")
+        depth += 1
+        if name := self._name(node):
+            if labels := self._shorthands.labels.get(name):
+                raise ConfigError(
+                    f"{ast.unparse(node)} has named values, so compare it with one, "
+                    f"as in ({ast.unparse(node)} == {labels[0]!r})"
+                )
+            return self._shorthands.parts.get(name) or ast.Name(name, ast.Load())
+        match node:
+            case ast.Constant(value=int() | float() | complex() as x) if not isinstance(x, bool):
+                if abs(x) > 1e308:
+                    raise ConfigError("a number in the formula is too large")
+                return node
+            case ast.BinOp(op=ast.BitXor()):
+                raise ConfigError("write a power as ** instead of ^")
+            case ast.BinOp(left, op, right) if isinstance(op, _OPERATORS):
+                return ast.BinOp(self.visit(left, depth), op, self.visit(right, depth))
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return ast.UnaryOp(sign, self.visit(operand, depth))
+            case ast.Compare(left, ops, rest) if all(isinstance(op, _COMPARISONS) for op in ops):
+                first, *others = self._sides([left, *rest], ops, depth)
+                return ast.Compare(first, ops, others)
+            case ast.Call(ast.Name(id=name) as function, arguments, []):
+                self._require_function(name, len(arguments))
+                return ast.Call(function, [self.visit(each, depth) for each in arguments], [])
+        raise ConfigError(
+            "a formula holds only numbers, names, arithmetic, comparisons and "
+            "functions by their bare names, such as exp(x)"
+        )
+
+    def _name(self, node: ast.expr) -> str | None:
+        known, parts, lookups = self._known, self._shorthands.parts, self._shorthands.lookups
+        match node:
+            case ast.Call(ast.Name(id=function), [argument], []) if function in lookups:
+                return lookups[function](argument)
+            case ast.Name(id=name) if name in parts and name not in known:
+                if unknown := names_in(parts[name]) - set(known):
+                    raise ConfigError(f"{name} depends on {min(unknown)}, which is not known here")
+                return name
+            case ast.Name(id=name):
+                if name not in known and name not in CONSTANTS:
+                    hint = suggest(name, [*known, *parts])
+                    hint += " (the imaginary unit is 1j)" * (name in ("i", "j"))
+                    raise ConfigError(f"unknown name {quote(name)}; {hint}")
+                return name
+        return None
+
+    def _sides(self, sides: list[ast.expr], ops: list[ast.cmpop], depth: int) -> list[ast.expr]:
+        """A named value becomes its index."""
+        names = [self._name(each) for each in sides]
+        named = next((name for name in names if name in self._shorthands.labels), None)
+        if named is None:
+            return [self.visit(each, depth) for each in sides]
+        labels, read = self._shorthands.labels[named], list[ast.expr]()
+        for side, name in zip(sides, names, strict=True):
+            if name and self._shorthands.labels.get(name) == labels:
+                read.append(ast.Name(name, ast.Load()))
+            elif isinstance(side, ast.Constant) and side.value in labels:
+                read.append(ast.Constant(labels.index(side.value)))
+            else:
+                choices = ", ".join(map(repr, labels))
+                raise ConfigError(
+                    f"{named} is never {ast.unparse(side):.40}; it is one of {choices}"
+                )
+        if not all(isinstance(op, ast.Eq | ast.NotEq) for op in ops):
+            raise ConfigError(f"{named} has named values, which have no order; use == or !=")
+        return read
+
+    def _require_function(self, name: str, arguments: int) -> None:
+        if name in ALONG_A_TRACE and not self._shorthands.along_a_trace:
+            raise ConfigError(f'{name} works along a whole trace; give the model trace = "SETTING"')
+        if name not in ARITY:
+            hint = suggest(name, [*ARITY, *self._shorthands.lookups])
+            raise ConfigError(f"unknown function {quote(name)}; {hint}")
+        if arguments != ARITY[name]:
+            raise ConfigError(f"{name} takes {ARITY[name]} argument(s), not {arguments}")
+
+
+def _require_modest(tree: ast.expr) -> None:
+    """Parts that each use the last one twice grow without bound once they are written out."""
+    level, nodes = [tree], 0
+    for _ in range(MAX_DEPTH + 2):
+        nodes += len(level)
+        if nodes > _MOST_NODES:
+            break
+        level = [x for node in level for x in ast.iter_child_nodes(node) if isinstance(x, ast.expr)]
+    if level:
+        raise ConfigError("with its parts written out, the formula is too large; simplify it")
+
+
+def _regrouped(node: ast.expr, depth: int = 0) -> ast.expr:
+    """With long sums and products in brackets, since Python nests each term inside the next."""
+    if depth > MAX_DEPTH:
+        return node
+    for joins, undoes, unit in ((ast.Add, ast.Sub, 0), (ast.Mult, ast.Div, 1)):
+        first, rest = node, list[tuple[ast.operator, ast.expr]]()
+        while isinstance(first, ast.BinOp) and isinstance(first.op, joins | undoes):
+            rest.append((first.op, first.right))
+            first = first.left
+        if rest:
+            terms = [(op, _regrouped(x, depth + 1)) for op, x in [(joins(), first), *rest[::-1]]]
+            while len(terms) > _LONGEST_CHAIN:
+                starts = range(0, len(terms), _LONGEST_CHAIN)
+                terms = [(joins(), _chain(terms[i : i + _LONGEST_CHAIN], unit)) for i in starts]
+            return _chain(terms, unit)
+    for name, value in ast.iter_fields(node):
+        if isinstance(value, ast.expr):
+            setattr(node, name, _regrouped(value, depth + 1))
+        elif isinstance(value, list):
+            value[:] = [_regrouped(x, depth + 1) if isinstance(x, ast.expr) else x for x in value]
+    return node
+
+
+def _chain(terms: list[tuple[ast.operator, ast.expr]], unit: int) -> ast.expr:
+    op, chain = terms[0]
+    if isinstance(op, ast.Sub | ast.Div):
+        chain = ast.BinOp(ast.Constant(unit), op, chain)
+    for op, term in terms[1:]:
+        chain = ast.BinOp(chain, op, term)
+    return chain
