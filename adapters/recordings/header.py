@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from nextshot.adapters.recordings.cells import DELIMITERS, SPACES, split, trimmed, uncomment
-from nextshot.adapters.recordings.columns import find_name
+from nextshot.adapters.recordings.names import find_name
 from nextshot.adapters.recordings.numbers import is_datum
 from nextshot.adapters.recordings.shape import Shape
 

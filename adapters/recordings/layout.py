@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from nextshot.adapters.recordings.cells import is_comment, likeliest_delimiter, split, split_row
-from nextshot.adapters.recordings.columns import Columns, find_name, normalised
+from nextshot.adapters.recordings.columns import Columns
 from nextshot.adapters.recordings.header import align, cuts, holds_all
 from nextshot.adapters.recordings.lines import Line
+from nextshot.adapters.recordings.names import find_name, normalised
 from nextshot.adapters.recordings.numbers import is_datum, is_number, is_word
 from nextshot.adapters.recordings.shape import Shape
 from nextshot.algorithms.errors import InputError
@@ -199,5 +200,6 @@ def _why_no_header(lines: Sequence[Line], columns: Columns, layout: Layout) -> s
     hint = suggest(name, layout.names)
     return (
         f"no column is named {name!r}{f' ({hint})' if hint.endswith('?') else ''}: "
-        f"{describe_columns(layout)}; give {key} a name or a position under [streams.NAME.columns]"
+        f"{describe_columns(layout)}; give {columns.label(key)} a name or a position under "
+        "[streams.NAME.columns]"
     )

@@ -16,14 +16,20 @@ STANDARD_INPUT = Path("-")
 MAX_LINE_LENGTH = 64 * 2**20
 _PEEK = 4096
 _GZIP = b"\x1f\x8b"
+_AS_A_FILE = "which cannot be piped or gzipped; give the file itself"
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\x89HDF": "an HDF5 file",
-    b"\x93NUMPY": "a numpy array",
-    b"SQLite format 3": "a database",
-    b"TDSm": "a TDMS file",
-    b"\xfd7zXZ": "an xz archive",
+    b"PK\x03\x04": "a zip archive, which is read only if it is an .npz or .xlsx file",
+    b"\xd0\xcf\x11\xe0": "an old spreadsheet; save it as .xlsx or CSV",
+    b"\x89HDF": f"an HDF5 file, {_AS_A_FILE}",
+    b"\x93NUMPY": f"a numpy array, {_AS_A_FILE}",
+    b"MATLAB ": f"a MATLAB file, {_AS_A_FILE}",
+    b"SQLite format 3": f"a database, {_AS_A_FILE}",
+    b"TDSm": "a TDMS file; save the table as HDF5 or CSV",
+    b"\xfd7zXZ": "an xz archive; unpack it",
+    **dict.fromkeys(
+        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+        "a pickle, which could run any code; save the arrays with numpy.savez",
+    ),
 }
 
 
@@ -86,7 +92,7 @@ def _decode(plain: _Peeked) -> Iterator[Line]:
     # Zeros at the very end are what a power cut leaves in a text file.
     start = plain.start[:512].rstrip(b"\0")
     if kind or (encoding == "utf-8" and sum(byte < 9 for byte in start) > 2 + len(start) / 100):
-        raise InputError(f"this is {kind or 'a binary file'}, not text; save the table as CSV")
+        raise InputError(f"this is {kind or 'a binary file of no known format; save it as CSV'}")
     stream = io.TextIOWrapper(io.BufferedReader(plain), encoding, FALLBACK)
     for number, text in enumerate(iter(lambda: stream.readline(MAX_LINE_LENGTH), ""), 1):
         if len(text) == MAX_LINE_LENGTH:

@@ -1,10 +1,12 @@
-"""The records of any recording. Its content, not its name, tells what kind it is."""
+"""The records of any text. Its content, not its name, tells what kind it is."""
 
 from collections.abc import Callable, Iterator
-from itertools import chain, dropwhile, islice
+from itertools import chain, dropwhile
 
+from nextshot.adapters.recordings import touchstone
 from nextshot.adapters.recordings.cells import is_comment
 from nextshot.adapters.recordings.columns import Columns
+from nextshot.adapters.recordings.grid import read_grid
 from nextshot.adapters.recordings.lines import Line
 from nextshot.adapters.recordings.records import Record, read_json_lines
 from nextshot.adapters.recordings.sheet import is_sheet, read_sheet
@@ -12,7 +14,7 @@ from nextshot.adapters.recordings.skips import Skips
 from nextshot.adapters.recordings.table import read_table
 from nextshot.algorithms.errors import InputError
 
-_LINES_TO_TELL = 20
+_LINES_TO_TELL, _MOST_LINES = 20, 20_000
 
 
 def read_records(
@@ -20,7 +22,13 @@ def read_records(
 ) -> Iterator[Record]:
     """`columns` is called only for a plain table, so no other file is refused on its account."""
     lines = dropwhile(lambda line: not line.text.strip(), lines)
-    start = list(islice(lines, _LINES_TO_TELL))
+    start = []
+    for line in lines:  # a Touchstone file may open with any number of remarks
+        start.append(line)
+        if (len(start) >= _LINES_TO_TELL and not line.text.startswith("!")) or len(
+            start
+        ) >= _MOST_LINES:
+            break
     texts = [line.text.strip() for line in start if line.text.strip()]
     if not texts:
         raise InputError("the file is empty")
@@ -32,4 +40,8 @@ def read_records(
         raise InputError("this is one JSON document; write each measurement on a line of its own")
     if 2 * sum(text.startswith("{") for text in plain) >= len(plain) > 0:
         return read_json_lines(lines, skips)
-    return read_table(lines, columns(), skips)
+    if not touchstone.is_touchstone(texts):
+        return read_table(lines, columns(), skips)
+    if touchstone.names_a_parameter((wanted := columns()).names):
+        return read_grid(touchstone.read_parameters(list(lines)), wanted, skips, None)
+    return read_table(touchstone.joined(lines), wanted, skips)

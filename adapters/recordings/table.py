@@ -13,6 +13,7 @@ from nextshot.adapters.recordings.columns import Columns
 from nextshot.adapters.recordings.dates import require_seconds, whole_date
 from nextshot.adapters.recordings.layout import STARTS_WITH_NUMBER, describe_columns, find_layout
 from nextshot.adapters.recordings.lines import Line
+from nextshot.adapters.recordings.names import unit_of
 from nextshot.adapters.recordings.numbers import (
     decimal_mark,
     is_datum,
@@ -23,6 +24,7 @@ from nextshot.adapters.recordings.numbers import (
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.sections import Sections
 from nextshot.adapters.recordings.skips import Skip, Skips
+from nextshot.adapters.recordings.timebase import with_timebase
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.validation import quote
 
@@ -38,7 +40,9 @@ class _EmptyCellError(ValueError):
 def read_table(lines: Iterator[Line], columns: Columns, skips: Skips) -> Iterator[Record]:
     lines = join_quoted(lines)
     sample = _sample(lines)
+    columns, row = with_timebase(columns, sample, skips), -1
     table = _Table(sample, columns)
+    skips.notices += table.ignored()
     for line in table.layout.doubtful:
         skips.add(Skip.PREAMBLE, line.number)
     sections = Sections(table.layout, sample[: table.layout.start], columns.names)
@@ -50,8 +54,9 @@ def read_table(lines: Iterator[Line], columns: Columns, skips: Skips) -> Iterato
                 continue
             if not sections.is_junk(line) or not cells:
                 continue
+        row += any(map(is_datum, cells))
         try:
-            measurement = columns.measurement(table.numbers(cells, line.ended))
+            measurement = columns.measurement(table.numbers(cells, line.ended), row)
         except ValueError as error:
             kind = Skip.EMPTY if isinstance(error, _EmptyCellError) else Skip.UNREADABLE
             skips.add(kind, line.number, str(error))
@@ -87,7 +92,9 @@ class _Table:
         self._marks = {}
         for key, index in self._positions.items():
             if index >= widest:
-                raise self._refusal(f"there is no column {index + 1} for {key}")
+                raise self._refusal(f"there is no column {index + 1} for {columns.label(key)}")
+            if key in columns.texts:
+                continue
             own = [row[index] for row in rows if index < len(row)]
             try:
                 self._marks[key] = decimal_mark(own, everything, self.shape.delimiter)
@@ -96,15 +103,33 @@ class _Table:
                     require_seconds(self._name(key), [time for time in times if time is not None])
             except ValueError as error:
                 raise InputError(f"{self._label(key)}: {error}") from None
+        try:
+            columns.require_units(
+                {
+                    key: unit_of(self._name(key))
+                    for key in self._positions
+                    if key not in columns.knobs
+                }
+            )
+        except ValueError as error:
+            raise InputError(str(error)) from None
 
-    def numbers(self, cells: list[str], ended: bool) -> dict[str, float]:
+    def ignored(self) -> list[str]:
+        used = self._positions.values()
+        unused = [name for index, name in enumerate(self._header) if index not in used]
+        return self._columns.ignored(unused, self._positions)
+
+    def numbers(self, cells: list[str], ended: bool) -> dict[str, float | str]:
         """The number for each key that has one. ValueError if the row is not a measurement."""
-        numbers, empty = {}, []
+        numbers, empty = dict[str, float | str](), []
         for key, index in self._positions.items():
             cell = cells[index] if index < len(cells) else ""
             is_clock = self._columns.is_clock(key)
+            number: float | str | None
             try:
-                if is_clock:
+                if key in self._columns.texts:
+                    number = cell or None
+                elif is_clock:
                     number = to_seconds(whole_date(cells, index) or cell, self._marks.get(key))
                 else:
                     number = to_number(cell, self._marks.get(key))

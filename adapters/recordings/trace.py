@@ -13,12 +13,14 @@ class TraceWriter:
     """Rows have the interim estimate, which is quick. `finish` puts the full one in the last."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file = file
+        self._file, self._count = file, 0
         self._columns: list[str] = []
         self._held: tuple[Estimate, float | None] | None = None
 
     def __call__(self, entry: Entry, estimator: Estimator) -> None:
-        measurement = entry.measurement
+        measurement, before, self._count = entry.measurement, self._count, estimator.count
+        if measurement is not None and estimator.count == before:  # `keep` left it out
+            return
         if measurement is not None or entry.command == "reset":
             self._write()
         if measurement is not None:

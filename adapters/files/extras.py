@@ -1,0 +1,27 @@
+"""Libraries that only some files need, and the extra that installs each."""
+
+import importlib
+from typing import Any
+
+from nextshot.algorithms.errors import InputError
+
+_EXTRAS = {
+    "h5netcdf": "hdf5",
+    "h5py": "hdf5",
+    "openpyxl": "excel",
+    "qcodes": "qcodes",
+    "skrf": "touchstone",
+    "xarray": "hdf5",
+}
+
+
+def library(module: str) -> Any:
+    package = module.partition(".")[0]
+    extra = _EXTRAS[package]
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"this kind of file needs {package}, which cannot be imported ({error}); install "
+            f'nextshot[{extra}], as with pip install ".[{extra}]" in the clone'
+        ) from None
