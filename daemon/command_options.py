@@ -10,3 +10,12 @@ StreamName = Annotated[
     str | None, typer.Option("--stream", help="Which stream, if the config has several.")
 ]
 Timeout = Annotated[float, typer.Option(help="Seconds to wait for the daemon's answer.")]
+CornerPath = Annotated[
+    Path | None, typer.Option("--corner", help="Draw a corner plot, as .png, .pdf or .svg.")
+]
+PosteriorPath = Annotated[
+    Path | None, typer.Option("--posterior", help="Write joint draws, as netCDF for ArviZ.")
+]
+SavePath = Annotated[
+    Path | None, typer.Option("--save", help="Write the estimator, for `load` in Python.")
+]

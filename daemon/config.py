@@ -19,7 +19,7 @@ from nextshot.adapters.mqtt.embedded_broker import local_address
 from nextshot.adapters.mqtt.source import check_source
 from nextshot.adapters.mqtt.topics import overlap, stream_topic
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.errors import ConfigError, InputError
+from nextshot.algorithms.errors import ConfigError, InputError, under_key
 from nextshot.algorithms.validation import Table, parse, quote, suggest
 
 if TYPE_CHECKING:
@@ -175,8 +175,7 @@ class Config(Table):
         from nextshot.algorithms.estimator import Estimator
 
         stream = self.streams[name]
-        has_function = any(model.function for model in stream.models.values())
-        if has_function and self._folder and str(self._folder) not in sys.path:
+        if stream.modules and self._folder and str(self._folder) not in sys.path:
             sys.path.append(str(self._folder))  # a model's module may sit beside the config
         try:
             return Estimator(stream)
@@ -200,6 +199,7 @@ def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Conf
         )
     folder = path.absolute().parent
     overridden = _complete(document, folder, environment)
+    _read_arrays(document.get("streams"), folder)
     try:
         config = parse(Config, document, ConfigError)
     except ConfigError as error:
@@ -230,6 +230,15 @@ def _complete(
             if (key == "dir" or key.endswith("_file")) and isinstance(value, str | Path):
                 table[key] = base / _expand_home(Path(value))
     return overridden
+
+
+def _read_arrays(streams: Any, folder: Path) -> None:
+    for name, table in streams.items() if isinstance(streams, dict) else ():
+        if isinstance(table, dict) and "arrays" in table:
+            from nextshot.adapters.recordings.arrays import with_arrays_read
+
+            with under_key(f"streams.{name}"):
+                streams[name] = with_arrays_read(table, folder)
 
 
 def _expand_home(path: Path) -> Path:

@@ -1,6 +1,6 @@
 """The newest readings, set against the best model's curve."""
 
-import math
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,47 +9,55 @@ import numpy as np
 from nextshot.adapters.dashboard.axes import choose_axis
 from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
+from nextshot.algorithms.errors import MeasurementError
+from nextshot.algorithms.messages import Measurement
 from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.readings.intake import Intake
+from nextshot.algorithms.readings.rows import LEARNT, SETTINGS, VALUE, WEIGHT, Row
 
 
 class Recent:
-    """At most `limit` readings of `measurements`, which are oldest first and not empty.
+    """At most `limit` readings of `measurements`, which are oldest first.
 
     `wanted` is where to predict: at each reading, then at `grid` points if one setting varies.
     """
 
     def __init__(
-        self, config: StreamConfig, measurements: Sequence[Measurement], limit: int, grid: int
+        self,
+        config: StreamConfig,
+        intake: Intake,
+        measurements: Sequence[Measurement],
+        limit: int,
+        grid: int,
     ) -> None:
-        self._config = config
-        self._picks: list[tuple[Measurement, int]] = []
+        self._config, self._channels, points = config, intake.channels, list[list[Row]]()
         self._ago: list[int] = []
         for ago, measurement in enumerate(reversed(measurements)):
-            length = _length(measurement)
-            indices = range(0, length, math.ceil(length / limit))
-            if len(self._picks) + len(indices) > limit:  # half a trace would look like a fault
-                break
-            self._picks[:0] = [(measurement, index) for index in indices]
-            self._ago[:0] = [ago] * len(indices)
-        self._settings = {
-            name: np.array([_at(each.settings[name], index) for each, index in self._picks])
-            for name in config.settings
-        }
+            with contextlib.suppress(MeasurementError):  # it is from before the config changed
+                found = intake.points(measurement, limit)
+                if len(points) + len(found) > limit:  # half a trace would look like a fault
+                    break
+                points[:0], self._ago[:0] = found, [ago] * len(found)
+        self.measurements_used = self._ago[0] + 1 if points else 0
+        if not points:
+            return
+        self._rows = np.array(points).T
+        self._settings = dict(zip(config.settings, self._rows[SETTINGS:, 0], strict=True))
         self._varied = [name for name, values in self._settings.items() if np.ptp(values) > 0]
         self._grid = np.empty(0)
         if len(self._varied) == 1:
             values = self._settings[self._varied[0]]
             space = np.geomspace if self._is_log(self._varied[0]) else np.linspace
             self._grid = space(values.min(), values.max(), grid)
+            if self._varied[0] in config.labels:
+                self._grid = np.unique(values)
         self.wanted: dict[str, list[float]] = {
             name: values.tolist()
             + (self._grid.tolist() if name in self._varied else [values[0]] * len(self._grid))
             for name, values in self._settings.items()
         }
-        self.measurements_used = self._ago[0] + 1
         # Whether a higher `limit` or `grid` would mean more to predict.
-        self.limited = bool(len(self._grid)) or sum(map(_length, measurements)) > len(self._picks)
+        self.limited = bool(len(self._grid)) or sum(map(_length, measurements)) > len(points)
 
     def describe(self, curves: Mapping[str, Curve]) -> dict[str, Any]:
         """`curves` is the prediction at `wanted`."""
@@ -69,7 +77,8 @@ class Recent:
             "axis": {
                 **choose_axis(values, setting.unit),
                 "log": self._is_log(name),
-                "whole": {**whole, "frame": setting.bounds},
+                "labels": setting.labels,
+                "whole": {**whole, "frame": setting.bounds, "labels": setting.labels},
             },
         }
 
@@ -77,13 +86,12 @@ class Recent:
         return self._config.settings[name].scale == "log" and bool(self._settings[name].min() > 0)
 
     def _channel(self, name: str, curve: Curve) -> dict[str, Any]:
-        config, size = self._config, len(self._picks)
+        config, size = self._config, len(self._ago)
         band = np.broadcast_to(np.array(curve[:3]), (3, size + len(self._grid)))
-        likelihood, reads, given = config.likelihood, self._column(name, "value", math.nan), None
-        if likelihood.field:
-            given = self._column(name, likelihood.field, config.given or curve.noise_sd or math.nan)
-        band, values = likelihood.possible(band), likelihood.value(reads, given)
-        residuals = likelihood.residual(reads, band[0, :size], given)
+        likelihood, rows = config.likelihood, self._rows[:, self._channels.index(name)]
+        sigma = np.ravel(1.0 if curve.noise_sd is None else curve.noise_sd)[:size]
+        sigma, values = np.where(rows[LEARNT], sigma, 1.0), rows[VALUE]
+        residuals = likelihood.residual(values, band[0, :size], sigma, rows[WEIGHT])
         along = {"x": self._grid.tolist(), **_named(band[:, size:])}
         return {
             "values": values.tolist(),
@@ -93,14 +101,6 @@ class Recent:
             "axis": choose_axis(values, ""),
         }
 
-    def _column(self, channel: str, field: str, default: float) -> Array:
-        column = []
-        for measurement, index in self._picks:
-            given = getattr(measurement, field)
-            given = given.get(channel) if isinstance(given, dict) else given
-            column.append(default if given is None else _at(given, index))
-        return np.array(column, dtype=np.float64)
-
 
 def _named(band: Array) -> dict[str, list[float]]:
     return dict(zip(("mean", "low", "high"), band.tolist(), strict=True))
@@ -108,9 +108,5 @@ def _named(band: Array) -> dict[str, list[float]]:
 
 def _length(measurement: Measurement) -> int:
     value = measurement.value
-    first = next(iter((value if isinstance(value, dict) else {SINGLE_CHANNEL: value}).values()))
+    first = next(iter(value.values())) if isinstance(value, dict) and value else value
     return len(first) if isinstance(first, list) else 1
-
-
-def _at(numbers: float | list[float], index: int) -> float:
-    return numbers[index] if isinstance(numbers, list) else numbers

@@ -161,6 +161,7 @@ class Core:
                 raise ConfigError(f"{self._link.trouble}{kept}")
             if pausable and design and design.paused:
                 since, trouble = time.monotonic(), f"{self._stream!r} is paused"
+                trouble += f", as {design.reason}" if design.reason else ""
             elif waited > self._timeout:
                 raise NoAnswerError(f"{lacking} in {self._timeout:g} s: {trouble}{kept}")
             elif waited < _QUIET_SECONDS:

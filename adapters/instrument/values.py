@@ -4,13 +4,14 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from nextshot.algorithms.errors import MeasurementError
-from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.messages import Measurement, in_quadratures
 from nextshot.algorithms.validation import parse
 
 
 def make_measurement(**fields: object) -> Measurement:
     """Copies what it is given, so the script may reuse its buffers."""
     table = {name: _plain(item, name) for name, item in fields.items() if item is not None}
+    table["value"] = in_quadratures(table.get("value"))
     return parse(Measurement, table, MeasurementError)
 
 
@@ -23,10 +24,8 @@ def _plain(item: Any, field: str) -> object:
         item = item.tolist()
     elif hasattr(item, "__array__"):
         item = item.__array__().tolist()
-    if isinstance(item, complex):
-        raise MeasurementError(
-            f"{field}: a complex number is two channels; give {{'I': z.real, 'Q': z.imag}}"
-        )
+    if isinstance(item, complex) and field != "value":
+        raise MeasurementError(f"{field}: only a whole value may be complex, for channels I and Q")
     if isinstance(item, set | frozenset):
         raise MeasurementError(f"{field}: a set has no order; give a list")
     if isinstance(item, Iterable) and not isinstance(item, str | bytes):

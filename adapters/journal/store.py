@@ -9,7 +9,7 @@ import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from nextshot.adapters.journal.entries import Command, Entry
 from nextshot.adapters.journal.layout import Row, connect, decode_entry, marks, read_meta, read_page
@@ -97,15 +97,15 @@ class Journal:
     def checkpoints(self) -> list[Checkpoint]:
         """Newest first."""
         with self._using() as database:
-            rows = database.execute(
-                "SELECT position, skipped, fingerprint, CAST(snapshot AS BLOB), checksum "
-                "FROM checkpoints ORDER BY id DESC"
-            ).fetchall()
-        stored = [(Checkpoint(*row[:4]), row[4]) for row in rows]
-        return [
-            each if _checksum(each) == checksum else each._replace(snapshot=None)
-            for each, checksum in stored
-        ]
+            return _checkpoints(database)
+
+    def exchange(self, key: Literal["fixed"], text: str) -> str | None:
+        """Store a note, and return the one that it replaces."""
+        with self._using() as database:
+            row = database.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
+            if row != (text,):
+                database.execute("REPLACE INTO meta VALUES (?, ?)", (key, text))
+        return str(row[0]) if row else None
 
     def save(self, checkpoint: Checkpoint) -> None:
         """Store a checkpoint, and keep the one before it to fall back on."""
@@ -185,8 +185,8 @@ class Journal:
         self.last, self.last_arrived = rows[-1][:2]
 
 
-def read_journal(state_dir: Path, stream: str) -> tuple[int, Iterator[Entry]]:
-    """A stream's seed, and its entries as of now. The daemon may be running."""
+def read_journal(state_dir: Path, stream: str, after: int = 0) -> tuple[int, Iterator[Entry]]:
+    """A stream's seed, and its entries from a position to now. The daemon may be running."""
     path = journal_path(state_dir, stream)
     if not path.is_file():
         raise InputError(f"the stream {stream!r} has no journal yet: there is no {path}")
@@ -195,12 +195,29 @@ def read_journal(state_dir: Path, stream: str) -> tuple[int, Iterator[Entry]]:
         (last,) = database.execute("SELECT coalesce(max(id), 0) FROM entries").fetchone()
     if seed is None:
         raise InputError(f"the stream {stream!r} has no journal yet: {path} is empty")
-    return seed, _entries(path, last)
+    return seed, _entries(path, after, last)
 
 
-def _entries(path: Path, last: int) -> Iterator[Entry]:
+def read_checkpoints(state_dir: Path, stream: str) -> list[Checkpoint]:
+    """Newest first."""
+    with _reading(journal_path(state_dir, stream)) as database:
+        return _checkpoints(database)
+
+
+def _checkpoints(database: sqlite3.Connection) -> list[Checkpoint]:
+    rows = database.execute(
+        "SELECT position, skipped, fingerprint, CAST(snapshot AS BLOB), checksum "
+        "FROM checkpoints ORDER BY id DESC"
+    ).fetchall()
+    stored = [(Checkpoint(*row[:4]), row[4]) for row in rows]
+    return [
+        each if _checksum(each) == checksum else each._replace(snapshot=None)
+        for each, checksum in stored
+    ]
+
+
+def _entries(path: Path, position: int, last: int) -> Iterator[Entry]:
     # Page by page, because one long read would keep the daemon's write-ahead log from shrinking.
-    position = 0
     with _reading(path) as database:
         while rows := read_page(database, position, last):
             for row in rows:

@@ -7,7 +7,7 @@ from pydantic_core import from_json
 
 from nextshot.algorithms.config import READING_FIELDS, StreamConfig
 from nextshot.algorithms.errors import ConfigError, MeasurementError
-from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.messages import QUADRATURES, Measurement
 from nextshot.algorithms.models.likelihoods import kinds_that_take
 from nextshot.algorithms.validation import parse, quote, suggest
 
@@ -27,7 +27,7 @@ def check_source(config: StreamConfig) -> None:
         return
     models = config.models.values()
     channels = [name for each in models if isinstance(each.formula, dict) for name in each.formula]
-    known = [*READING_FIELDS, *config.settings, *channels]
+    known = [*READING_FIELDS, *config.settings, *channels, *QUADRATURES]
     for key, path in fields.items():
         # A Python function's channels show only when it is called.
         if key not in known and not any(each.function for each in models):
@@ -55,7 +55,9 @@ def map_payload(payload: bytes, config: StreamConfig) -> Measurement:
     for key, path in fields.items():
         label = f"{key} (at {quote(path)})"
         item = _follow(document, path, label)
-        if key == "time":
+        if key in config.labels:
+            found[key] = item
+        elif key == "time":
             found[key] = _seconds(item, label)
         elif isinstance(item, bool) and config.likelihood.yes_or_no and key != "shots":
             found[key] = int(item)

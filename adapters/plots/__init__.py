@@ -1,1 +1,1 @@
-"""The figure that `replay --plot` draws."""
+"""The figures that `replay` draws."""

@@ -1,21 +1,23 @@
 """What a figure needs of a replay, kept in bounded memory."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nextshot.adapters.journal.entries import Entry
 from nextshot.algorithms import Estimator
+from nextshot.algorithms.belief import summary
+from nextshot.algorithms.belief.smoothing import Smoother
+from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.messages import SINGLE_CHANNEL, Estimate, Measurement
+from nextshot.algorithms.messages import Estimate
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.readings.rows import SETTINGS, Row
 
 Kept = TypeVar("Kept")
-_MAX_ESTIMATES = 256
-_MAX_READINGS = 4096
-_MAX_DRIFTING_READINGS = 512  # each costs a prediction
+_MAX_ESTIMATES = 64
+_MAX_POINTS = 2**15
+_MAX_DRIFTING_POINTS = 512  # each costs a prediction
 
 
 class Thinned(Generic[Kept]):
@@ -38,66 +40,67 @@ class Thinned(Generic[Kept]):
             self.items, self.stride = self.items[::2], self.stride * 2
 
 
-@dataclass(frozen=True)
-class Reading:
-    """One point of one channel."""
-
+class Point(NamedTuple):
     number: int
-    settings: dict[str, float]
-    read: float
-    given: float | None  # its shots or its sigma, unless that is learnt
+    rows: list[Row]  # one for each channel
     # Under drift the last belief says nothing of earlier readings, so each model's curve is kept.
-    fits: dict[str, NDArray[np.float64]]
+    fits: dict[str, Array]
 
 
 class History:
-    """Watches a replay. A reset starts it afresh, as it does the belief."""
+    """Watches a replay. A reset starts it afresh, as it does the belief.
 
-    def __init__(self, config: StreamConfig) -> None:
-        self.drifts = config.drifts
-        self.estimates = Thinned[Estimate](_MAX_ESTIMATES)
-        self.readings: dict[str, Thinned[Reading]] = {}
+    The estimates along the way take longer than the replay itself, and are kept only on request.
+    """
+
+    estimates: Thinned[Estimate]
+    points: Thinned[Point]
+    smoothers: dict[str, Smoother]  # of each model that drifts
+    _count: int
+
+    def __init__(self, config: StreamConfig, with_estimates: bool = True) -> None:
+        self.drifts, self._with_estimates = config.drifts, with_estimates
+        self._clear()
 
     def __call__(self, entry: Entry, estimator: Estimator) -> None:
         if entry.command == "reset":
-            self.estimates, self.readings = Thinned(_MAX_ESTIMATES), {}
-        if entry.measurement is not None:
-            if self.estimates.wants_next():
-                self.estimates.keep(estimator.interim_estimate())
-            self._add(entry.measurement, estimator)
+            self._clear()
+        if entry.measurement is None or estimator.count == self._count:
+            return
+        if not self._count:
+            drifting = [(index, each) for index, each in enumerate(estimator.models) if each.drift]
+            self.smoothers = {each.name: Smoother(each, index) for index, each in drifting}
+        self._count = estimator.count
+        if self._with_estimates and self.estimates.wants_next():
+            self.estimates.keep(estimator.interim_estimate())
+        with np.errstate(all="ignore"):
+            for smoother in self.smoothers.values():
+                smoother.see(estimator.belief)
+            points = estimator.intake.points(entry.measurement, _MAX_POINTS)
+            for rows in (each for each in points if self.points.wants_next()):
+                fits = _fits(estimator, rows[0]) if self.drifts else {}
+                self.points.keep(Point(self.points.offered, rows, fits))
 
-    def _add(self, measurement: Measurement, estimator: Estimator) -> None:
-        config, value, field = (
-            estimator.config,
-            measurement.value,
-            estimator.config.likelihood.field,
-        )
-        stated = (getattr(measurement, field) if field else None) or config.given
-        limit = _MAX_DRIFTING_READINGS if self.drifts else _MAX_READINGS
-        for channel, values in (
-            value if isinstance(value, dict) else {SINGLE_CHANNEL: value}
-        ).items():
-            kept = self.readings.setdefault(channel, Thinned(limit))
-            givens = stated.get(channel) if isinstance(stated, dict) else stated
-            for i in range(len(values) if isinstance(values, list) else 1):
-                if not kept.wants_next():
-                    continue
-                settings = {name: _at(measurement.settings[name], i) for name in config.settings}
-                at = {name: [each] for name, each in settings.items()}
-                models = config.models if self.drifts else ()
-                fits = {model: fit(estimator, at, channel, model)[:, 0] for model in models}
-                given = _at(givens, i) if givens else None
-                kept.keep(Reading(kept.offered, settings, _at(values, i), given, fits))
+    def _clear(self) -> None:
+        self.estimates, self._count = Thinned[Estimate](_MAX_ESTIMATES), 0
+        self.points = Thinned[Point](_MAX_DRIFTING_POINTS if self.drifts else _MAX_POINTS)
+        self.smoothers = {}
 
 
-def fit(
-    estimator: Estimator, settings: Mapping[str, Sequence[float]], channel: str, model: str
-) -> NDArray[np.float64]:
-    """Four rows: the curve's mean, low and high, and the noise's sd (NaN if the model has none)."""
-    curve = estimator.predict(settings, model)[channel]
-    noise = np.full(len(curve.mean), curve.noise_sd or np.nan)
-    return np.array([curve.mean, curve.low, curve.high, noise], dtype=np.float64)
+def stacked(curves: dict[str, Curve]) -> Array:
+    """(channels, 4, points): the mean, low and high, and the stream's sigma or else 1."""
+    return np.array(
+        [
+            np.broadcast_arrays(*x[:3], 1.0 if x.noise_sd is None else x.noise_sd)
+            for x in curves.values()
+        ]
+    )
 
 
-def _at(numbers: float | Sequence[float], index: int) -> float:
-    return numbers[index] if isinstance(numbers, Sequence) else numbers
+def _fits(estimator: Estimator, row: Row) -> dict[str, Array]:
+    regime, fits = estimator.belief.regime, {}
+    settings = dict(zip(estimator.config.settings, np.array(row[SETTINGS:])[:, None], strict=True))
+    for index, engine in enumerate(regime.rivals.engines):
+        sample = regime.sample() if index == regime.rivals.best else engine.sample(coarse=True)
+        fits[engine.model.name] = stacked(summary.curves(engine.model, sample, settings))[:, :, 0]
+    return fits

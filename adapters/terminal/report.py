@@ -1,8 +1,10 @@
-"""An estimate as a table for the terminal."""
+"""An estimate as lines and tables, for the terminal or a page."""
 
+import io
 import math
 import sys
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple, TextIO
 
 from rich import box
 from rich.console import Console
@@ -11,33 +13,64 @@ from rich.text import Text
 
 from nextshot.adapters.terminal.quantities import format_alike, format_quantity
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.messages import Estimate, Summary
+from nextshot.algorithms.messages import Estimate, ModelEstimate, Summary
+from nextshot.algorithms.models.catalogue import units_of
 
 _WORTH_SHOWING = 0.05  # a rival at least this probable has its parameters listed too
+_STRONG, _MOST_PAIRS = 0.5, 8
+
+
+class Line(NamedTuple):
+    text: str
+    style: str = ""
+
+
+class Grid(NamedTuple):
+    headings: list[str]
+    rows: list[list[str]]
+
+
+def blocks(
+    estimate: Estimate, config: StreamConfig, truth: Mapping[str, float] | None = None
+) -> Iterator[Line | Grid]:
+    """The best model's parameters (beside `truth`, if given), its rivals and any warnings."""
+    ranked = sorted(estimate.models, key=lambda name: -estimate.models[name].probability)
+    best = estimate.best_model
+    yield Line(headline(estimate), "bold")
+    yield _parameters(estimate, config, best, truth)
+    if correlations := _correlations(estimate.models[best]):
+        yield Line(correlations)
+    for name in ranked:
+        if name != best and estimate.models[name].probability >= _WORTH_SHOWING:
+            yield Line(f"Model {name} is still possible", "bold")
+            yield _parameters(estimate, config, name, None)
+    if len(ranked) > 1:
+        yield _models(estimate, ranked)
+    yield from map(Line, allowed_for(estimate))
+    yield from (Line(f"Warning: {each.message}", "yellow") for each in estimate.health.warnings)
 
 
 def print_estimate(
-    estimate: Estimate, config: StreamConfig, truth: Mapping[str, float] | None = None
+    estimate: Estimate,
+    config: StreamConfig,
+    truth: Mapping[str, float] | None = None,
+    file: TextIO | None = None,
 ) -> None:
-    """The best model's parameters (beside `truth`, if given), its rivals and any warnings."""
-    console = Console(highlight=False, markup=False, emoji=False)
+    plainly = {"force_terminal": False, "force_jupyter": False} if file else {}
+    console = Console(file=file, highlight=False, markup=False, emoji=False, **plainly)  # type: ignore[arg-type]
     if not console.is_terminal:
         console.width = 200  # a log or a pipe has no edge to wrap at
-    ranked = sorted(estimate.models, key=lambda name: -estimate.models[name].probability)
-    best = estimate.best_model
-    console.print(_text(headline(estimate), "bold"))
-    console.print(_parameters(estimate, config, best, truth))
-    for name in ranked:
-        if name != best and estimate.models[name].probability >= _WORTH_SHOWING:
-            console.print(_text(f"\nModel {name} is still possible", "bold"))
-            console.print(_parameters(estimate, config, name, None))
-    if len(ranked) > 1:
-        console.print()
-        console.print(_models(estimate, ranked))
-    for note in allowed_for(estimate):
-        console.print(_text(f"\n{note}"))
-    for caution in estimate.health.warnings:
-        console.print(_text(f"\nWarning: {caution.message}", "yellow"))
+    heads_a_table = True
+    for block in blocks(estimate, config, truth):
+        if not heads_a_table:
+            console.print()
+        heads_a_table = isinstance(block, Line) and block.style == "bold"
+        console.print(_text(*block) if isinstance(block, Line) else _table(block))
+
+
+def as_text(estimate: Estimate, config: StreamConfig) -> str:
+    print_estimate(estimate, config, file=(file := io.StringIO()))
+    return "\n".join(line.rstrip() for line in file.getvalue().splitlines())
 
 
 def headline(estimate: Estimate) -> str:
@@ -74,7 +107,7 @@ def quantities(
 ) -> Iterator[tuple[str, Summary, str]]:
     """The label, posterior and unit of everything that one model estimates."""
     belief = estimate.models[model]
-    units = {name: each.unit for name, each in config.models[model].parameters.items()}
+    units = units_of(config.models[model])
     for name, summary in (belief.parameters | belief.derived).items():
         yield name, summary, units.get(name, "")
     for name, summary in belief.drift.items():
@@ -94,33 +127,36 @@ def printable(text: str, encoding: str = "utf-8") -> str:
 
 def _parameters(
     estimate: Estimate, config: StreamConfig, model: str, truth: Mapping[str, float] | None
-) -> Table:
+) -> Grid:
     found = list(quantities(estimate, config, model))
     differs = any(summary.as_written for _, summary, _ in found)
     more = ["As written"] * differs + ["Truth"] * bool(truth)
-    table = _table("Parameter", "Estimate", "95% interval", *more)
+    grid = Grid(["Parameter", "Estimate", "95% interval", *more], [])
     for name, summary, unit in found:
         like = (summary.mean, summary.sd, unit)
         cells = [name, format_quantity(*like), format_alike([summary.low, summary.high], *like)]
         cells += [as_written(summary, unit)] * differs
         if truth and name in truth:
             cells.append(format_alike([truth[name]], *like))
-        table.add_row(*map(_text, cells))
-    return table
+        grid.rows.append(cells)
+    return grid
 
 
-def _models(estimate: Estimate, ranked: list[str]) -> Table:
-    table = _table("Model", "Probability", "Bayes factor", "Log evidence")
+def _correlations(model: ModelEstimate) -> str:
+    pairs = [(x, a, b) for a, row in model.correlations.items() for b, x in row.items()]
+    strong = sorted((x for x in pairs if abs(x[0]) >= _STRONG), key=lambda x: -abs(x[0]))
+    listed = [f"{a} and {b} {x:+.{2 + (abs(x) > 0.99)}f}" for x, a, b in strong[:_MOST_PAIRS]]
+    listed += [f"{len(strong) - _MOST_PAIRS} more"] * (len(strong) > _MOST_PAIRS)
+    return f"Correlations beyond ±{_STRONG}: {', '.join(listed)}" * bool(listed)
+
+
+def _models(estimate: Estimate, ranked: list[str]) -> Grid:
+    grid = Grid(["Model", "Probability", "Bayes factor", "Log evidence"], [])
     for name in ranked:
         model = estimate.models[name]
-        cells = [
-            name,
-            _percentage(model.probability),
-            _exponential(model.log_bayes_factor),
-            f"{model.log_evidence:.1f}",
-        ]
-        table.add_row(*map(_text, cells))
-    return table
+        odds = _percentage(model.probability), _exponential(model.log_bayes_factor)
+        grid.rows.append([name, *odds, f"{model.log_evidence:.1f}"])
+    return grid
 
 
 def _percentage(probability: float) -> str:
@@ -136,10 +172,12 @@ def _exponential(log_value: float) -> str:
     return f"1e{log_value / math.log(10):.0f}" if math.isfinite(log_value) else "0"
 
 
-def _table(*headings: str) -> Table:
+def _table(grid: Grid) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading in headings:
+    for heading in grid.headings:
         table.add_column(heading, overflow="fold")  # an ellipsis would hide digits
+    for row in grid.rows:
+        table.add_row(*map(_text, row))
     return table
 
 

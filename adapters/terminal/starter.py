@@ -18,6 +18,7 @@ def starter_config(name: str, n: int | None = None) -> str:
         choice["n"] = Part("how many; each needs its own priors below", str(n or 1))
     about_model = [
         f"The formula is {builtin.formula}",
+        *(f"where {key} = {text}" for key, text in builtin.define.items()),
         *([f"It holds {' and '.join(builtin.constraints)}."] if builtin.constraints else []),
         *(f"Also reported: {key} = {part.text}" for key, part in builtin.derived.items()),
     ]

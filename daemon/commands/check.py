@@ -25,12 +25,20 @@ def main(
         f"state: {loaded.storage.dir}",
     ]
     for name, stream in loaded.streams.items():
-        first = loaded.estimator(name).ask().settings
+        estimator = loaded.estimator(name)
+        design = estimator.ask()
+        first = [
+            f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:g}"
+            for k, v in design.settings.items()
+        ]
         facts = [f"{stream.noise} noise", f"models {', '.join(stream.models)}"]
         if first:
-            facts.append("first design " + ", ".join(f"{k} = {v:g}" for k, v in first.items()))
+            facts.append("first design " + ", ".join(first))
         if shards:
             facts.append(f"shard {shard_of(name, shards)}/{shards}")
         lines.append(f"stream {name}: {'; '.join(facts)}")
+        lines += [f"note: streams.{name}.{each}" for each in estimator.advice()]
+        if design.paused:
+            lines.append(f"note: stream {name} starts paused, as {design.reason}")
     for line in (*lines, "The config is valid."):
         print(line if line.isprintable() else ascii(line))

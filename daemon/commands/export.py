@@ -8,7 +8,13 @@ from typing import Annotated
 
 import typer
 
-from nextshot.daemon.command_options import ConfigPath, StreamName
+from nextshot.daemon.command_options import (
+    ConfigPath,
+    CornerPath,
+    PosteriorPath,
+    SavePath,
+    StreamName,
+)
 
 
 class Format(StrEnum):
@@ -25,8 +31,11 @@ def main(
     kind: Annotated[
         Format | None, typer.Option("--format", help="By default jsonl, or csv for a .csv file.")
     ] = None,
+    corner: CornerPath = None,
+    posterior: PosteriorPath = None,
+    save: SavePath = None,
 ) -> None:
-    """Write out a stream's journal. The daemon may be running."""
+    """Write out a stream's journal, or its present belief. The daemon may be running."""
     from nextshot.adapters.files.outputs import refuse_overwriting, replacing
     from nextshot.adapters.journal.state_folder import journal_path
     from nextshot.daemon.config import load_config
@@ -35,10 +44,19 @@ def main(
     loaded = load_config(config)
     name, _ = loaded.pick(stream)
     state = loaded.storage.dir
-    if output:
-        refuse_overwriting(
-            [config, *(journal_path(state, each) for each in loaded.streams)], [output]
-        )
+    asked = {"corner": corner, "posterior": posterior, "save": save}
+    paths = {option: path for option, path in asked.items() if path}
+    inputs = [config, *(journal_path(state, each) for each in loaded.streams)]
+    refuse_overwriting(inputs, [*paths.values(), *filter(None, [output])])
+    if paths:
+        from nextshot.daemon.offline.outputs import Outputs
+        from nextshot.daemon.offline.present import present_belief
+
+        prior = loaded.estimator(name)
+        with (outputs := Outputs(prior.config, paths)).opened():
+            outputs.write(present_belief(prior.config, state, name))
+        if not (output or kind):
+            return
     named_csv = output is not None and output.suffix.lower() == ".csv"
     lines = export_lines(state, name, kind is Format.CSV if kind else named_csv)
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as file:

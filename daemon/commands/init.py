@@ -15,7 +15,8 @@ def main(
         Path | None, typer.Argument(help="Default: MODEL.toml. With -, print it instead.")
     ] = None,
     n: Annotated[
-        int | None, typer.Option("--n", "-n", min=1, max=8, help="How many lines or tones.")
+        int | None,
+        typer.Option("--n", "-n", min=1, max=8, help="How many lines, tones or lifetimes."),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:

@@ -25,6 +25,7 @@ def main(
     sections = {
         "Settings": {name: part.meaning for name, part in builtin.settings.items()},
         "Parameters": {name: part.meaning for name, part in builtin.parameters.items()},
+        "Where": builtin.define,
         "Derived": {name: f"{part.meaning}: {part.text}" for name, part in builtin.derived.items()},
     }
     width = max(len(name) for rows in sections.values() for name in rows)
@@ -34,5 +35,7 @@ def main(
         for name, meaning in rows.items():
             typer.echo(f"  {name:{width}}  {meaning}")
     if model in COUNTED:
-        typer.echo("\nWith n = 2 or more, the names are numbered on, and f1 < f2 < ... is held.")
+        typer.echo(
+            "\nWith n = 2 or more, the names are numbered on, and the terms are held in order."
+        )
     typer.echo(f"\n`nextshot init {model}` writes a config.")

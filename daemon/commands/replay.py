@@ -7,20 +7,42 @@ from typing import Annotated
 import typer
 
 from nextshot.algorithms.errors import InputError
-from nextshot.daemon.command_options import ConfigPath, StreamName
+from nextshot.daemon.command_options import (
+    ConfigPath,
+    CornerPath,
+    PosteriorPath,
+    SavePath,
+    StreamName,
+)
 
 
 def main(
     config: ConfigPath,
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A table or JSON Lines; - is standard input.")
+        Path, typer.Argument(metavar="FILE", help="A data file or an export; - is standard input.")
     ],
     stream: StreamName = None,
+    part: Annotated[
+        str | None,
+        typer.Option(
+            "--run",
+            "--sheet",
+            "--group",
+            metavar="NAME",
+            help="Which run of a QCoDeS database, sheet of a workbook, or group of arrays.",
+        ),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the estimate as JSON.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit, as .png, .pdf or .svg.")] = None,
     trace: Annotated[
         Path | None, typer.Option(help="Write the estimate after each measurement, as CSV.")
     ] = None,
+    history: Annotated[
+        Path | None, typer.Option(help="Write each drifting parameter's smoothed path, as CSV.")
+    ] = None,
+    corner: CornerPath = None,
+    posterior: PosteriorPath = None,
+    save: SavePath = None,
     publish: Annotated[
         bool, typer.Option("--publish", help="Send it to the running daemon, through its broker.")
     ] = False,
@@ -30,28 +52,44 @@ def main(
 ) -> None:
     """Run a recording through the estimator, with no broker."""
     from nextshot.adapters.files.outputs import refuse_overwriting
+    from nextshot.adapters.recordings.trace import TraceWriter
     from nextshot.adapters.terminal.report import print_estimate, printable
     from nextshot.daemon.config import load_config
+    from nextshot.daemon.offline.interruption import Interruption
+    from nextshot.daemon.offline.outputs import Outputs
     from nextshot.daemon.offline.playback import Playback
     from nextshot.daemon.offline.replay import replay
 
+    asked = {"plot": plot, "trace": trace, "history": history, "corner": corner}
+    paths = {name: x for name, x in (asked | {"posterior": posterior, "save": save}).items() if x}
     if speed is not None and not (publish and speed > 0):
         raise InputError("--speed: give a number above 0, together with --publish")
-    if publish and (plot or trace):
-        raise InputError("--plot and --trace need a replay of their own, without --publish")
-    refuse_overwriting([config, file], [path for path in (plot, trace) if path])
-    loaded = load_config(config)
+    if publish and paths:
+        raise InputError(f"--{next(iter(paths))} needs a replay of its own, without --publish")
+    refuse_overwriting([config, file], list(paths.values()))
+    loaded, interruption = load_config(config), Interruption()
     name, stream_config = loaded.pick(stream)
-    playback = Playback(file, name, loaded.estimator(name))
+    playback = Playback(file, name, loaded.estimator(name), part)
     if publish:
         from nextshot.daemon.clients.publishing import play_to_daemon
 
         estimate = play_to_daemon(playback, config, loaded.broker_address(), speed or 1.0)
     else:
-        estimate = replay(playback, plot, trace)
+        with (outputs := Outputs(stream_config, paths)).opened():
+            writer = TraceWriter(outputs.files["trace"]) if trace else None
+            watchers = [each for each in (writer, outputs.history) if each]
+            estimator = replay(playback, watchers, interruption)
+            estimate = estimator.estimate()
+            if writer:
+                writer.finish(estimate)
+            outputs.write(estimator)
     for line in playback.skips.report():
         print(printable(line), file=sys.stderr)
     if as_json:
         print(estimate.model_dump_json(exclude_none=True))
     else:
         print_estimate(estimate, stream_config)
+    if interruption.happened:
+        raise SystemExit(
+            f"nextshot: interrupted; this covers only the first {estimate.count:,} measurements"
+        )

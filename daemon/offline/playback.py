@@ -3,17 +3,19 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import chain, islice
 from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from nextshot.adapters.recordings.columns import Columns
-from nextshot.adapters.recordings.lines import STANDARD_INPUT, display_name, read_lines
-from nextshot.adapters.recordings.reading import read_records
+from nextshot.adapters.recordings.lines import display_name
+from nextshot.adapters.recordings.opening import Source, can_be_read_again, open_records
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.repeats import without_repeats
 from nextshot.adapters.recordings.skips import Skip, Skips
+from nextshot.adapters.recordings.traces import as_traces
 from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError
@@ -22,13 +24,14 @@ from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError
 class Playback:
     """The usable records of a file. The rest are counted in `skips`."""
 
-    def __init__(self, path: Path, stream: str, checker: Estimator) -> None:
+    def __init__(
+        self, source: Source, stream: str, checker: Estimator, part: str | None = None
+    ) -> None:
         self.config, self.stream = checker.config, stream
         self.skips = Skips()
-        self._path, self._checker = path, checker
-        # A pipe has no size, and can be read only once.
-        self._size = path.stat().st_size if path != STANDARD_INPUT and path.is_file() else None
-        self._used = 0
+        self._source, self._part, self._checker = source, part, checker
+        self._used = self._kept = 0
+        self._along: str | None = None
 
     @contextmanager
     def showing_progress(self) -> Iterator[Iterator[Record]]:
@@ -44,28 +47,34 @@ class Playback:
         )
         console = Console(stderr=True)
         with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
-            task = progress.add_task("", total=self._size)
+            task = progress.add_task("", total=1.0 if can_be_read_again(self._source) else None)
             yield self._records(lambda done: progress.update(task, completed=done))
 
     def rehearse(self) -> None:
         """Raises now whatever reading the file would raise, unless it can be read only once."""
-        if self._size is not None:
+        if can_be_read_again(self._source):
             for _ in self._records(None):
                 pass
 
-    def _records(self, on_progress: Callable[[int], None] | None) -> Iterator[Record]:
+    def _records(self, on_progress: Callable[[float], None] | None) -> Iterator[Record]:
         self.skips.clear()
-        self._used = 0
+        self._used = self._kept = 0
         try:
-            found = read_records(read_lines(self._path, on_progress), self._columns, self.skips)
-            yield from without_repeats(filter(self._is_usable, found), self.skips)
+            self._along = None
+            found = open_records(self._source, self._part, self._columns, self.skips, on_progress)
+            usable = without_repeats(filter(self._is_usable, found), self.skips)
+            # Only by its first record is a file known to be a table.
+            usable = chain(list(islice(usable, 1)), usable)
+            yield from as_traces(usable, self._along) if self._along else usable
             self._require_most_usable()
         except ConfigError:
             raise
         except InputError as error:
-            raise InputError(printable(f"{display_name(self._path)}: {error}")) from None
+            name = display_name(self._source) if isinstance(self._source, Path) else "the data"
+            raise InputError(printable(f"{name}: {error}")) from None
 
     def _columns(self) -> Columns:
+        self._along = next((x.trace for x in self.config.models.values() if x.trace), None)
         try:
             return Columns.of(self.config, self._checker.channels)
         except ConfigError as error:
@@ -76,6 +85,7 @@ class Playback:
         try:
             if measurement is not None:
                 self._checker.check(measurement)
+                self._kept = self._kept or len(self._checker.intake.points(measurement, 1))
                 clocks = (measurement.time, self.config.interval, record.entry.arrived)
                 if clocks == (None, None, None) and self.config.drifts:
                     raise MeasurementError(
@@ -96,3 +106,5 @@ class Playback:
             count = f"only {used:,} of {used + unusable:,} rows" if used else "no rows"
             reason = self.skips.first_reason()
             raise InputError(f"{count} could be used" + (f"; {reason}" if reason else ""))
+        if self.config.keep and not self._kept:
+            raise InputError(f"keep leaves out all {used:,} rows")

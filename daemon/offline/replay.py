@@ -1,62 +1,49 @@
 """A recording through the estimator, with no broker."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from itertools import chain
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from nextshot.adapters.files.outputs import replacing
 from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip, Skips
-from nextshot.adapters.recordings.trace import TraceWriter
 from nextshot.algorithms import Estimator
-from nextshot.algorithms.messages import Estimate
+from nextshot.daemon.offline.interruption import Interruption
 from nextshot.daemon.offline.playback import Playback
+
+Watcher = Callable[[Entry, Estimator], None]
 
 DEFAULT_SEED = 0  # so that a replay repeats
 _ENTRIES_BETWEEN_SNAPSHOTS = 32
 
 
-def replay(playback: Playback, plot: Path | None, trace: Path | None) -> Estimate:
-    watchers: list[Callable[[Entry, Estimator], None]] = []
-    with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))  # as in the daemon, so that sums round alike
-        if writer := trace and TraceWriter(stack.enter_context(replacing(trace))):
-            watchers.append(writer)
-        if plot:
-            # matplotlib takes longer to import than most replays take to run.
-            from nextshot.adapters.plots.figure import plot_format, save_figure
-            from nextshot.adapters.plots.history import History
-
-            kind, history = plot_format(plot), History(playback.config)
-            picture = stack.enter_context(replacing(plot))
-            watchers.append(history)
-        with playback.showing_progress() as records:
-            first = next(records)
-            seeds = (playback.config.seed, first.seed, DEFAULT_SEED)
-            seed = next(each for each in seeds if each is not None)
-            run = _Run(Estimator(playback.config.model_copy(update={"seed": seed})), playback.skips)
+def replay(
+    playback: Playback, watchers: Sequence[Watcher], interruption: Interruption | None = None
+) -> Estimator:
+    """With an `interruption`, Ctrl-C ends it early with the belief so far."""
+    # One thread, as in the daemon, so that sums round alike.
+    with threadpool_limits(1), playback.showing_progress() as records:
+        first = next(records)
+        seeds = (playback.config.seed, first.seed, DEFAULT_SEED)
+        seed = next(each for each in seeds if each is not None)
+        run = Run(Estimator(playback.config.model_copy(update={"seed": seed})), playback.skips)
+        with interruption.listening() if interruption else nullcontext():
             for record in chain([first], records):
-                if run.apply(record):
-                    for watch in watchers:
+                with interruption.held() if interruption else nullcontext():
+                    for watch in watchers if run.apply(record) else ():
                         watch(record.entry, run.estimator)
-        if plot:
-            save_figure(history, run.estimator, picture, kind)
-        final = run.estimator.estimate()
-        if writer:
-            writer.finish(final)
-        return final
+        run.estimator.estimate()  # which is kept, and so is rounded alike too
+    return run.estimator
 
 
-class _Run:
+class Run:
     """Leaves out a measurement that makes a user's model function throw, as the daemon does."""
 
     def __init__(self, estimator: Estimator, skips: Skips) -> None:
         self.estimator, self._skips = estimator, skips
-        self._may_throw = any(model.function for model in estimator.config.models.values())
+        self._may_throw = bool(estimator.config.modules)
         self._snapshot = b""
         self._since: list[Entry] = []
 

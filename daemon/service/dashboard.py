@@ -104,7 +104,8 @@ def _state(stream: Stream) -> tuple[str, str]:
     if stream.state == "recovering" or estimate is None or design is None:
         return "recovering", f"Recovering from the journal: {stream.backlog:,} entries to go."
     if design.paused:
-        return "paused", "Paused: instruments wait until the stream is resumed."
+        why = design.reason or "instruments wait until the stream is resumed"
+        return "paused", f"Paused: {why}."
     if design.stop:
         return "done", f"Done: {design.stop}."
     if not estimate.count:

@@ -78,19 +78,13 @@ class FitWatch:
     async def _compute(self, model: str) -> tuple[dict[str, Any] | None, float, bool]:
         """The result, the seconds of work in it, and whether another try would show no more."""
         stream, started = self._stream, time.perf_counter()
-        settings = stream.config.settings.keys()
-        # The journal may hold measurements from before the config was changed.
-        measurements = [
-            entry.measurement
-            for entry in await stream.recent(self._entries)
-            if entry.measurement and entry.measurement.settings.keys() == settings
-        ]
+        measurements = [x.measurement for x in await stream.recent(self._entries) if x.measurement]
         seconds, self._entries = time.perf_counter() - started, self._most
-        if not measurements:
-            return None, seconds, True
         while True:
             limit, grid = min(self._affordable, self._most), _GRID_PER_READING * self._affordable
-            recent = Recent(stream.config, measurements, limit, grid)
+            recent = Recent(stream.config, stream.intake, measurements, limit, grid)
+            if not recent.measurements_used:
+                return None, seconds, True
             curves = await stream.predict(recent.wanted, model)
             seconds += stream.predict_seconds
             grown = self._adapt(stream.predict_seconds, recent.limited)

@@ -20,8 +20,9 @@ from nextshot.adapters.monitoring.metrics import StreamMeters
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.messages import Caution, Estimate, Measurement
 from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.streams.fixed_values import note_fixed_values
 
 # A checkpoint is due after this much work, which is what a restart has to do again.
 _WORK_SECONDS = 0.5
@@ -42,14 +43,15 @@ class Follower:
         on_fault: Callable[[int, Measurement, str], None],
     ) -> None:
         self._config = config.model_copy(update={"seed": journal.seed})
-        self._fingerprint = _fingerprint(self._config)
+        self._fingerprint = fingerprint_of(self._config)
         self._journal, self._meters, self._log, self._on_fault = journal, meters, log, on_fault
         self._estimator: Estimator | None = None
         self._ahead: deque[tuple[int, Entry | None]] = deque()
         self._faulty: set[int] = set()
         self._saved_position, self._saved_at, self._work = 0, -float("inf"), 0.0
         self.position = self.skipped = 0
-        self.paused = False
+        self.paused = self._has_loaded = False
+        self._refitted: Caution | None = None
 
     @property
     def loaded(self) -> bool:
@@ -61,9 +63,17 @@ class Follower:
             raise RuntimeError("the belief is being recovered")
         return self._estimator
 
+    def estimate(self) -> Estimate:
+        """The estimator's, with any doubt that only the journal knows of."""
+        estimate = self.estimator.estimate()
+        estimate.health.warnings += filter(None, [self._refitted])
+        return estimate
+
     def load(self) -> None:
         """Go to the newest sound checkpoint, or else to the prior, as of the last reset."""
         reset, _ = self._journal.last_command(("reset",), self._journal.last)
+        if not self._has_loaded:
+            self._refitted, self._has_loaded = note_fixed_values(self._config, self._journal), True
         estimator, position, skipped = self._restore(reset) or (Estimator(self._config), reset, 0)
         if position < self._journal.pruned:
             self._log(
@@ -126,7 +136,7 @@ class Follower:
         if entry.command is None:
             self._meters.update.observe(seconds)
         elif entry.command == "reset":
-            self.skipped = 0
+            self.skipped, self._refitted = 0, None
         else:
             self.paused = entry.command == "pause"
 
@@ -154,12 +164,11 @@ class Follower:
         return None
 
 
-def _fingerprint(config: StreamConfig) -> str:
-    """The config's own, and the source of each module that holds a model's function."""
+def fingerprint_of(config: StreamConfig) -> str:
+    """The config's own, and the source of each module that holds a user's code."""
     digest = hashlib.sha256(config.fingerprint().encode())
-    for model in config.models.values():
-        module = sys.modules.get((model.function or "").partition(":")[0])
-        if source := getattr(module, "__file__", None):
+    for name in config.modules:
+        if source := getattr(sys.modules.get(name), "__file__", None):
             with contextlib.suppress(OSError):
                 digest.update(Path(source).read_bytes())
     return digest.hexdigest()

@@ -62,6 +62,7 @@ class Stream:
         self.predict_seconds = 0.0  # how long the last `predict` held up the updates
         self.state: State = "recovering"
         self._failure = ""
+        self.intake = prior.intake
         self._check, self._journal, self._meters = prior.check, journal, meters
         self._publish, self._state_changed = publish, state_changed
         self._loop = asyncio.get_running_loop()

@@ -141,7 +141,7 @@ class Worker:
             if due and self._estimate_position != position:
                 started, self._estimate_position = time.monotonic(), -1
                 self._next_estimate = started + _ESTIMATE_SECONDS
-                self._listener.on_estimate(self.belief.estimator.estimate())
+                self._listener.on_estimate(self.belief.estimate())
                 self._estimate_position, took = position, time.monotonic() - started
                 self._next_estimate = started + max(_ESTIMATE_SECONDS, took / _ESTIMATE_SHARE)
         if self._design_position == position and self._estimate_position >= 0:
@@ -152,6 +152,8 @@ class Worker:
         changed = self._design_position != belief.position
         if changed or self._design is None:
             self._design = belief.estimator.ask()
+            if reason := self._design.reason:
+                self._log("warning", "paused", reason=reason)
             if belief.paused:
                 self._design = self._design.model_copy(update={"paused": True})
             self._design_position, self._designed_at = belief.position, time.monotonic()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nextshot.adapters.journal.entries import Entry
-from nextshot.adapters.plots.figure import draw, save_figure
+from nextshot.adapters.plots.figure import draw
 from nextshot.adapters.plots.history import History, Thinned
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.messages import Measurement
@@ -83,9 +83,8 @@ def test_a_reset_clears_the_picture(after):
 
 def test_a_unit_is_not_markup():
     file = io.BytesIO()
-    save_figure(
-        *watched([trace([1, 2, 0])], unit=r"$\oops$ --><script>", noise="poisson"), file, "svg"
-    )
+    unit = r"$\oops$ --><script>"
+    draw(*watched([trace([1, 2, 0])], unit=unit, noise="poisson")).savefig(file, format="svg")
     assert b"<script>" not in file.getvalue()
 
 

@@ -87,3 +87,6 @@ export function chart(parent, className = "") {
     draw();
   };
 }
+
+/** Plotly reads tags in its labels, and a user's text must stay text. */
+export const plain = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);

@@ -1,6 +1,6 @@
 // The cards of what was measured: readings with the fit and residuals, and where the designs went.
 
-import { around, band, chart, colour, counting, dots, onAxis } from "./chart.js";
+import { around, band, chart, colour, counting, dots, onAxis, plain } from "./chart.js";
 import { add, byId, counted, sync, write } from "./dom.js";
 
 const labelled = (name, axis) => (axis.unit ? `${name} (${axis.unit})` : name);
@@ -10,8 +10,11 @@ function settingScale(name, values, axis, log) {
   const x = onAxis(values, axis);
   const isLog = log && !axis.offset;
   const range = around([...x, ...onAxis(axis.frame ?? [], axis)], 0.035, isLog);
+  const named = axis.labels?.length
+    ? { tickvals: [...axis.labels.keys()], ticktext: axis.labels.map(plain), range: [-0.5, axis.labels.length - 0.5] }
+    : {};
   const decades = isLog && range && range[1] - range[0] > 1.5 ? { dtick: 1 } : {};
-  return { x, label: labelled(name, axis), layout: { type: isLog ? "log" : "linear", range, ...decades } };
+  return { x, label: labelled(name, axis), layout: { type: isLog ? "log" : "linear", range, ...decades, ...named } };
 }
 
 /** Against the setting that varies; in order if none does, and against the fit if several do. */
@@ -97,12 +100,12 @@ export function showFits({ name, recent }) {
 }
 
 function designFigures({ recent, design }) {
-  const next = design && !design.stop ? design.settings : null;
+  const next = design && !design.stop && !design.reason ? design.settings : null;
   const marker = { symbol: "diamond", color: colour("next"), size: 12, opacity: 1 };
   const when = recent.ago.map((ago) => -ago);
   const scales = Object.entries(recent.settings).map(([name, { values, axis }]) => ({
     name,
-    next: onAxis(next ? [next[name]] : [], axis.whole),
+    next: onAxis(next && name in next ? [axis.labels.length ? axis.labels.indexOf(next[name]) : next[name]] : [], axis.whole),
     ...settingScale(name, values, axis.whole, axis.log),
   }));
   const order = { x: when, next: [1], layout: counting([...when, 1]), label: "measurements before the newest" };

@@ -10,7 +10,9 @@ X = {"x": {"min": 0, "max": 1}}
 
 
 def described(found, measurements, limit=100):
-    recent = Recent(found.config, [Measurement(**each) for each in measurements], limit, 11)
+    recent = Recent(
+        found.config, found.intake, [Measurement(**each) for each in measurements], limit, 11
+    )
     return recent.describe(found.predict(recent.wanted))
 
 
