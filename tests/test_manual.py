@@ -47,7 +47,8 @@ def test_every_function_is_listed():
 def test_an_example_config_takes_a_measurement(text, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "optics.py").write_text(*blocks("models.md", "python"))
-    (tmp_path / "lab.toml").write_text(text)
+    (tmp_path / "tails.py").write_text(*blocks("noise.md", "python"))
+    (tmp_path / "lab.toml").write_text(text, encoding="utf-8")
     config = load_config(tmp_path / "lab.toml")
     name, stream = config.pick(None)
     estimator = config.estimator(name)
@@ -66,6 +67,12 @@ def test_the_api_example_recovers_its_decay_time():
     scope = {}
     exec(*blocks("api.md", "python"), scope)
     assert abs(scope["T1"].mean - 23) < 3 * scope["T1"].sd < 2
+
+
+def test_the_results_example_recovers_its_decay_time():
+    scope = {}
+    exec(*blocks("results.md", "python"), scope)
+    assert abs(scope["result"].parameters["T1"].mean - 23) < 1.5
 
 
 def test_the_readme_leads_from_nothing_to_a_closed_loop(tmp_path):

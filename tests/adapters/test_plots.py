@@ -65,7 +65,8 @@ def test_each_channel_has_a_panel():
 def test_under_drift_the_curve_is_the_belief_at_the_time():
     entries = [trace([0.2] * 3), trace([0.3] * 3)]
     figure = draw(*watched(entries, drift=0.1, noise="gaussian", sigma=0.02, interval=1.0))
-    assert figure.subfigs[0].axes[0].lines[1].get_ydata() == pytest.approx(
+    assert figure.subfigs[0].axes[0].lines[0].get_ydata() == pytest.approx([0.2, 0.3], abs=0.02)
+    assert figure.subfigs[1].axes[0].lines[1].get_ydata() == pytest.approx(
         [0.2] * 3 + [0.3] * 3, abs=0.02
     )
 
@@ -75,9 +76,8 @@ def test_a_reset_clears_the_picture(after):
     history, estimator = watched(
         [trace([0, 0, 0]), Entry(command="reset"), *after], noise="poisson"
     )
-    drawn = [
-        list(part.axes[0].lines[0].get_ydata()) for part in draw(history, estimator).subfigs[:-1]
-    ]
+    tops = [part.axes[0] for part in draw(history, estimator).subfigs]
+    drawn = [list(each.lines[0].get_ydata()) for each in tops if each.get_ylabel() == "counts"]
     assert drawn == [[1, 1, 1]] * len(after)
 
 
@@ -99,6 +99,50 @@ def test_a_long_stream_is_thinned_evenly():
 def test_a_drift_that_is_found_gets_a_panel_and_the_interval_as_written_is_drawn():
     values = np.linspace(0.3, 0.7, 150) + np.random.default_rng(0).normal(0, 0.05, 150)
     entries = [Entry(Measurement(settings={"x": 0.0}, value=each)) for each in values]
-    level, rate = draw(*watched(entries, noise="gaussian", sigma=0.05)).subfigs[1].axes
+    first, _, (level, rate) = (
+        x.axes for x in draw(*watched(entries, noise="gaussian", sigma=0.05)).subfigs
+    )
+    assert first[0].get_title() == "a, as it was estimated at the time"
     assert [each.get_text() for each in level.get_legend().texts] == ["as written"]
     assert rate.get_title().startswith("drift of a")
+
+
+def test_repeats_are_averaged_and_the_data_have_error_bars():
+    entries = [trace([0.4, 0.5, 0.6]), trace([0.6, 0.5, 0.2])] * 2
+    top = draw(*watched(entries, noise="gaussian", sigma=0.2)).subfigs[0].axes[0]
+    assert top.lines[0].get_ydata() == pytest.approx([0.5, 0.5, 0.4])
+    assert [np.ptp(bar[:, 1]) for bar in top.collections[0].get_segments()] == pytest.approx(
+        [0.2] * 3
+    )
+
+
+def test_quadratures_are_drawn_in_the_complex_plane():
+    entries = [trace({"I": [0.3] * 3, "Q": [0.4] * 3})]
+    plane, size = (
+        draw(*watched(entries, "a*(0.6 + 0.8j)", noise="gaussian", sigma=0.01)).subfigs[2].axes
+    )
+    assert plane.lines[1].get_xydata()[0] == pytest.approx([0.3, 0.4], abs=0.01)
+    assert size.lines[0].get_ydata() == pytest.approx([0.5] * 3)
+
+
+def test_a_raster_is_drawn_as_maps_with_named_values_on_its_axis():
+    settings = {"x": {"min": 0, "max": 1e-5}, "basis": {"values": ["X", "Z"]}}
+    entries = [
+        Entry(Measurement(settings={"x": X, "basis": b}, value=[v] * 3))
+        for b, v in (("Z", 0.5), ("X", 0.0))
+    ]
+    figure = draw(
+        *watched(entries, "a*(basis == 'Z')", noise="gaussian", sigma=0.01, settings=settings)
+    )
+    data, fit = (each.collections[0].get_array() for each in figure.subfigs[0].axes[:2])
+    assert data.tolist() == [[0] * 3, [0.5] * 3]
+    np.testing.assert_allclose(fit, data, atol=0.01)
+    assert [each.get_text() for each in figure.subfigs[0].axes[0].get_yticklabels()] == ["X", "Z"]
+
+
+def test_a_log_axis_has_plain_numbers():
+    settings = {"x": {"min": 1e-8, "max": 1e-3, "scale": "log"}}
+    draw(*watched([trace([1, 2, 0])], noise="poisson", settings=settings)).savefig(
+        file := io.BytesIO(), format="svg"
+    )
+    assert b"mathdefault" not in file.getvalue()

@@ -31,7 +31,7 @@ def test_what_a_script_holds_becomes_plain_numbers(given, plain):
         ({1.0, 2.0}, "value"),
         (np.ones((2, 2)), "value"),
         (np.ma.array([1.0, 2.0], mask=[0, 1]), r"value\.1"),
-        (np.array([1j]), "two channels"),
+        ({"I": 1j}, "only a whole value"),
     ],
 )
 def test_what_is_not_a_reading_is_refused_by_name(given, message):

@@ -34,7 +34,7 @@ def test_lines_are_the_same_however_they_were_stored(tmp_path, encoding, end, pa
     ("content", "message"),
     [
         (gzip.compress("\n".join(LINES).encode())[:-20], "cut short"),
-        (b"PK\x03\x04 a workbook", "spreadsheet.*save the table as CSV"),
+        (b"PK\x03\x04 a workbook", "zip archive.*npz or .xlsx"),
         (bytes(range(256)) * 4, "binary"),
     ],
     ids=["gzip", "xlsx", "binary"],
