@@ -99,6 +99,10 @@ class _Reader:
                 if abs(x) > 1e308:
                     raise ConfigError("a number in the formula is too large")
                 return node
+            case ast.BoolOp():
+                raise ConfigError(
+                    'write "and" as (a < b)*(c < d), and "or" as (a < b) + (c < d) > 0'
+                )
             case ast.BinOp(op=ast.BitXor()):
                 raise ConfigError("write a power as ** instead of ^")
             case ast.BinOp(left, op, right) if isinstance(op, _OPERATORS):
@@ -127,7 +131,7 @@ class _Reader:
                 return name
             case ast.Name(id=name):
                 if name not in known and name not in CONSTANTS:
-                    hint = suggest(name, [*known, *parts])
+                    hint = suggest(name, [x for x in (*known, *parts) if not x.startswith("_")])
                     hint += " (the imaginary unit is 1j)" * (name in ("i", "j"))
                     raise ConfigError(f"unknown name {quote(name)}; {hint}")
                 return name

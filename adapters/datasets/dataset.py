@@ -37,7 +37,7 @@ class Dataset:
     def of(cls, arrays: Mapping[str, Any]) -> "Dataset":
         dataset = cls()
         for name, each in arrays.items():
-            dataset.add_array(str(name), np.asarray(each))
+            dataset.add_array(str(name), _unmasked(each))
         return dataset
 
     def add_array(self, path: str, array: Any) -> None:
@@ -55,6 +55,12 @@ class Dataset:
         inside = {p: x for p, x in self.variables.items() if f"{p}/".startswith(f"{start}/")}
         if not inside:
             raise InputError(f"there is no group {quote(group)}; {self.contents}")
+        # Groups often share their axes, from the groups that hold them.
+        names = {path.rpartition("/")[2] for path in inside}
+        for path, each in self.variables.items() if start not in inside else ():
+            folder, _, name = path.rpartition("/")
+            if name not in names and start.startswith(f"{folder}/".lstrip("/")):
+                inside[path] = each
         return Dataset(inside)
 
     @property
@@ -70,6 +76,12 @@ class Dataset:
         return f"the file holds {', '.join(listed) or 'no arrays'}" + f" and {more} more" * (
             more > 0
         )
+
+
+def _unmasked(items: Any) -> Any:
+    if not np.ma.is_masked(items):
+        return np.asarray(items)
+    return items.astype(np.result_type(items.dtype, float)).filled(np.nan)
 
 
 def _fields(path: str, variable: Variable, dtype: np.dtype[Any]) -> Iterator[tuple[str, Variable]]:

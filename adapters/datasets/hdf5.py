@@ -17,6 +17,13 @@ def read(path: Path, group: str | None) -> Iterator[Dataset]:
         file.visititems(
             lambda name, x: arrays.update({name: x} if isinstance(x, h5py.Dataset) else {})
         )
+        file.visititems_links(
+            lambda name, link: arrays.update(
+                {name: arrays[target]}
+                if isinstance(link, h5py.SoftLink) and (target := link.path.strip("/")) in arrays
+                else {}
+            )
+        )
         if "_NCProperties" in file.attrs or any(each.is_scale for each in arrays.values()):
             with netcdf.read(path, group) as dataset:
                 yield dataset

@@ -10,13 +10,11 @@ import numpy as np
 from nextshot.adapters.datasets.dataset import Dataset, Variable
 from nextshot.adapters.files.extras import library
 
-_OPTIONS = {"decode_timedelta": False, "cache": False}
-
 
 @contextmanager
 def read(path: Path, group: str | None) -> Iterator[Dataset]:
     library("h5netcdf")
-    groups = library("xarray").open_groups(path, engine="h5netcdf", phony_dims="sort", **_OPTIONS)
+    groups = library("xarray").open_groups(path, engine="h5netcdf", phony_dims="sort", **_options())
     with ExitStack() as stack:
         dataset = from_xarray({name: stack.enter_context(x) for name, x in groups.items()})
         yield dataset.within(group) if group else dataset
@@ -24,7 +22,7 @@ def read(path: Path, group: str | None) -> Iterator[Dataset]:
 
 @contextmanager
 def read_classic(path: Path, group: str | None) -> Iterator[Dataset]:
-    with closing(library("xarray").open_dataset(path, engine="scipy", **_OPTIONS)) as whole:
+    with closing(library("xarray").open_dataset(path, engine="scipy", **_options())) as whole:
         dataset = from_xarray({"": whole})
         yield dataset.within(group) if group else dataset
 
@@ -51,6 +49,12 @@ def text(attribute: Any) -> str:
     if isinstance(attribute, bytes):
         attribute = attribute.decode(errors="replace")
     return attribute.strip('"') if isinstance(attribute, str) else ""
+
+
+def _options() -> dict[str, Any]:
+    """A delay in "microseconds" stays that number, unless xarray itself wrote it as a duration."""
+    durations = library("xarray.coders").CFTimedeltaCoder(decode_via_units=False)
+    return {"decode_timedelta": durations, "cache": False}
 
 
 def _gathered(variables: dict[str, Any]) -> dict[str, Any]:

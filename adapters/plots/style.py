@@ -42,8 +42,9 @@ class StyledFigure(Figure):
     """It keeps the style when it is saved later, and shows itself in a notebook."""
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
+        options.setdefault("dpi", 130)
         with styled():
-            super().savefig(*arguments, **{"dpi": 130} | options)
+            super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         self.savefig(file := io.BytesIO(), format="png", dpi=80)

@@ -101,6 +101,11 @@ class Columns:
         required = {name: each for name, each in self.required.items() if name != key} | inputs
         return replace(self, required=required, formulas=self.formulas | {key: formula})
 
+    def as_one_complex_value(self) -> "Columns":
+        required = {key: each for key, each in self.required.items() if key not in QUADRATURES}
+        required[SINGLE_CHANNEL] = SINGLE_CHANNEL
+        return replace(self, channels=(SINGLE_CHANNEL,), required=required)
+
     @property
     def names(self) -> list[str]:
         """The headers that the table must have."""

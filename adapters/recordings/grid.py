@@ -1,8 +1,10 @@
 """The arrays of a dataset as rows, in the order in which they were measured."""
 
 import cmath
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,9 @@ from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.columns import Columns
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip, Skips
-from nextshot.adapters.recordings.variables import choose
+from nextshot.adapters.recordings.variables import choose, has
 from nextshot.algorithms.errors import InputError
+from nextshot.algorithms.messages import SINGLE_CHANNEL
 
 _BLOCK = 2**14  # rows read at a time
 
@@ -21,8 +24,13 @@ _BLOCK = 2**14  # rows read at a time
 def read_grid(
     dataset: Dataset, columns: Columns, skips: Skips, on_progress: Callable[[float], None] | None
 ) -> Iterator[Record]:
+    if columns.required.get("I") == "I" and not has(dataset, "I") and has(dataset, SINGLE_CHANNEL):
+        columns = columns.as_one_complex_value()
     skips.place, chosen = "row", choose(dataset, columns, skips)
     grid = _Grid(chosen, columns.axes, dataset.contents)
+    for key in (each for each in columns.channels if each in chosen):
+        if math.prod(chosen[key].shape) < math.prod(grid.shape):
+            raise InputError(f"{key} has fewer numbers than there are rows; {dataset.contents}")
     clock = next((key for key in chosen if columns.is_clock(key)), None)
     for number, row in enumerate(grid.rows(clock, columns.texts), 1):
         empty = [key for key, each in row.items() if not _is_there(each)]
@@ -50,7 +58,7 @@ class _Grid:
     def __init__(
         self, variables: dict[str, Variable], axes: Mapping[str, int], contents: str
     ) -> None:
-        self._variables = variables
+        self._variables, self._stated = variables, {axis - 1 for axis in axes.values()}
         self._name = max(reversed(variables), key=lambda key: math.prod(variables[key].shape))
         self._largest = variables[self._name]
         self.shape = self._largest.shape or (1,)
@@ -106,18 +114,23 @@ class _Grid:
             found = [stated - 1] if grid[stated - 1 : stated] == shape else None
         elif names and self._largest.axes and set(names) <= set(self._largest.axes):
             found = [self._largest.axes.index(name) for name in names]
+        elif max(shape) == math.prod(shape) == max(grid) == math.prod(grid):  # two vectors
+            spare = iter(range(len(grid), len(grid) + len(shape)))
+            found = [grid.index(n) if n > 1 else next(spare) for n in shape]
         elif len(shape) == len(grid):
             found = list(range(len(grid)))
         elif len(shape) == 1 and grid.count(shape[0]) > 1:
-            raise ValueError(
-                f"{key} could run along more than one axis of {self._name}; say which, from 1, "
-                f'as in {key} = {{ name = "...", axis = 1 }} under [streams.NAME.columns]'
-            )
+            found = [x for x, n in enumerate(grid) if n == shape[0] and x not in self._stated]
+            if len(found) != 1:
+                raise ValueError(
+                    f"{key} could run along more than one axis of {self._name}; say which, from 1, "
+                    f'as in {key} = {{ name = "...", axis = 1 }} under [streams.NAME.columns]'
+                )
         else:
             found = (
                 [grid.index(n) for n in shape] if all(grid.count(n) == 1 for n in shape) else None
             )
-        if found is None or any(n not in (1, grid[x]) for x, n in zip(found, shape, strict=True)):
+        if found is None or any(n != 1 and n != grid[x] for x, n in zip(found, shape, strict=True)):
             raise ValueError(f"{key}, of shape {shape}, does not fit {self._name}, of shape {grid}")
         return found
 
@@ -128,11 +141,18 @@ def _plain(key: str, array: Any, is_text: bool) -> list[Any]:
         return [
             x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in array.tolist()
         ]
+    if array.dtype.hasobject:
+        with contextlib.suppress(TypeError, ValueError):
+            array = np.array([_as_number(each) for each in array])
     if array.dtype.kind in "Mm":
         array = (array - np.zeros((), array.dtype)) / np.timedelta64(1, "s")
     if array.dtype.kind not in "biufc":
         raise InputError(f"the array for {key} holds text or objects, where numbers are needed")
     return list(array.astype(np.complex128 if array.dtype.kind == "c" else np.float64).tolist())
+
+
+def _as_number(item: Any) -> Any:
+    return math.nan if item is None else item.timestamp() if isinstance(item, datetime) else item
 
 
 def _is_there(cell: Any) -> bool:

@@ -15,7 +15,8 @@ _OPTIONS = re.compile(
     r"#(\s*([kmg]?hz|[syzgh]|db|ma|ri|r(\s*[-+.\de]+)+)\b)+\s*(!.*)?", re.IGNORECASE
 )
 _FORM = re.compile(r"\b(db|ma|ri)\b", re.IGNORECASE)
-_PARAMETER = re.compile(r"S(\d\d|\d+_\d+)")
+# A channel that the config gives no column goes by its own name.
+_PARAMETER = re.compile(r"[Ss](\d\d|\d+_\d+)|value|I")
 _NUMBERS = re.compile(r"\s*[-+.\d]")
 
 

@@ -20,7 +20,8 @@ def choose(dataset: Dataset, columns: Columns, skips: Skips) -> dict[str, Variab
         hint = suggest(wanted[key], [path.rpartition("/")[2] for path in dataset.variables])
         raise InputError(
             f"nothing is named {wanted[key]!r}{f' ({hint})' if hint.endswith('?') else ''}: "
-            f"{dataset.contents}; give {columns.label(key)} a name under [streams.NAME.columns]"
+            f"{dataset.contents}; give {columns.label(key)} a name or a position under "
+            "[streams.NAME.columns]"
         )
     # A name that is there twice means the one beside the others.
     groups = (
@@ -51,6 +52,10 @@ def choose(dataset: Dataset, columns: Columns, skips: Skips) -> dict[str, Variab
     except ValueError as error:
         raise InputError(str(error)) from None
     return {key: chosen[key] for key in (*columns.required, *columns.optional) if key in chosen}
+
+
+def has(dataset: Dataset, name: str) -> bool:
+    return bool(_candidates(dataset, name))
 
 
 def _candidates(dataset: Dataset, name: str) -> list[str]:

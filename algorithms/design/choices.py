@@ -34,6 +34,7 @@ class Choices:
         )
         ends = zip(names, zip(*ranges, strict=True), strict=False)
         self._given = {name: each for name, each in ends if name in rules.given}
+        self._limits = rules.limits if last else rules.limits_of_the_first
         self._anchors = np.empty((len(names), 0))  # the shares of some designs that are allowed
 
     @property
@@ -43,12 +44,12 @@ class Choices:
     def after(self, design: Mapping[str, float]) -> Self:
         """Once that has been measured too. Call `obstacle` before asking it for candidates."""
         later = copy.copy(self)
-        later.previous = dict(design)
+        later.previous, later._limits = dict(design), self._rules.limits
         return later
 
     def obstacle(self, parents: Array, turn: int) -> str | None:
         """Why there is no design at all, if there is none."""
-        if not (self._rules.limits or self._rules.followers):
+        if not (self._limits or self._rules.followers):
             return None
         rng, here = np.random.default_rng(turn), self.shares_of(self.previous)
         pool, scales = np.hstack([here, parents, rng.random((len(parents), _TRIES))]), None
@@ -99,6 +100,10 @@ class Choices:
             settings = self.within_limits(self.shares_of(picked(settings, 0)), turn)[1]
         return picked(settings, 0)
 
+    def anywhere(self, rng: np.random.Generator) -> dict[str, float]:
+        shares = rng.random((len(self.knobs), 1))
+        return picked(self.within_limits(shares, int(rng.integers(2**31)))[1], 0)
+
     def columns(self, shares: Array) -> Columns:
         return self._completed(self.knobs.columns(shares), shares.shape[1])
 
@@ -110,7 +115,7 @@ class Choices:
     def allows(self, settings: Columns) -> NDArray[np.bool_]:
         allowed = np.asarray(np.isfinite(np.hstack([*settings.values()])).all(1, keepdims=True))
         for scope in self._scopes(settings):
-            for limit in self._rules.limits:
+            for limit in self._limits:
                 allowed &= limit.condition(scope) > 0
         return np.asarray(allowed[:, 0])
 
@@ -158,7 +163,10 @@ class Choices:
             knob, wanted = self.knobs.by_name[name], formula(self._scope(settings))
             held = knob.nearest(np.clip(wanted, knob.low, knob.high))
             settings[name] = held + 0 * wanted + np.zeros((size, 1))
-        return {name: settings[name] for name in self.knobs.by_name}
+        return {
+            name: settings[name] if name in self._given else knob.rounded(settings[name])
+            for name, knob in self.knobs.by_name.items()
+        }
 
     def _earlier(self, settings: Columns) -> Values:
         """Before the first measurement, the instrument is taken to be there already."""
@@ -173,7 +181,7 @@ class Choices:
         """A limit must hold all along a given setting that is swept, or not yet reported."""
         scope, used = (
             self._scope(settings),
-            {n for x in self._rules.limits for n in x.condition.names},
+            {n for x in self._limits for n in x.condition.names},
         )
         swept = {n: ends for n, ends in self._given.items() if ends[0] < ends[1] and n in used}
         places = [
@@ -187,7 +195,7 @@ class Choices:
         zeros = np.zeros(next(iter(settings.values())).shape)
         yield zeros[:, 0]
         for scope in self._scopes(settings):
-            for holds, gap in (pair for limit in self._rules.limits for pair in limit.gaps):
+            for holds, gap in (pair for limit in self._limits for pair in limit.gaps):
                 far = np.fmin(np.abs(gap(scope)), 1e150) + zeros
                 yield np.where(holds(scope) > 0, 0.0, far)[:, 0]
 
@@ -195,9 +203,13 @@ class Choices:
         for name, formula in self._rules.followers.items():
             if not np.isfinite(nearest[name]).all():
                 return f"{name} cannot be set, as {formula.text} is undefined"
-        scopes, conditions = list(self._scopes(nearest)), [x.condition for x in self._rules.limits]
-        broken = [x for x in conditions if not all(np.all(x(scope) > 0) for scope in scopes)]
-        waits = [n for n in self._given if not self.previous and any(n in x.names for x in broken)]
+        scopes, conditions = list(self._scopes(nearest)), self._limits
+        broken = [x for x in conditions if not all(np.all(x.condition(s) > 0) for s in scopes)]
+        waits = [
+            n
+            for n in self._given
+            if not self.previous and any(n in x.condition.names for x in broken)
+        ]
         beside = " beside the other limits" * (len(conditions) > len(broken))
         return (
             f"no design is allowed: none was found with {' and '.join(x.text for x in broken)}"

@@ -28,7 +28,7 @@ _LOOK_BACK_EVERY = 3  # designs, while there is no signal
 class Planner(Stateful):
     """Designs start from what was measured, not from what was asked, so asking changes nothing."""
 
-    STATE = ("_parents", "_weight", "_spent", "_last")
+    STATE = ("_parents", "_weight", "_spent", "_last", "_left_out", "_missed")
 
     def __init__(
         self, config: StreamConfig, models: Sequence[Model], keep: list[Formula], seed: int
@@ -48,6 +48,7 @@ class Planner(Stateful):
         self._parents = np.tile((np.arange(PARENTS) + 0.5) / PARENTS, (len(self._knobs), 1))
         self._weight, self._spent = self._first_weight, 0.0
         self._last: list[list[float]] = []  # as `Choices` takes it
+        self._left_out, self._missed = 0, False  # measurements, and whether the last was one
 
     def record(self, readings: Readings, count: int) -> None:
         row = readings.rows[-1]
@@ -57,7 +58,7 @@ class Planner(Stateful):
         if self._cost:
             earlier = self._last[0] if self._last else readings.rows[0][SETTINGS:]
             self._spent += self._cost.of_readings(readings, earlier)
-        self._last = [list(row[SETTINGS:])] * 3
+        self._last, self._missed = [list(row[SETTINGS:])] * 3, False
         if not readings.single:
             self._last[1:] = (
                 [float(end(x)) for x in readings.settings] for end in (np.min, np.max)
@@ -66,12 +67,16 @@ class Planner(Stateful):
     def moved_to(self, settings: list[float], alone: bool) -> None:
         """By a point that was left out; `alone` if all of its measurement was."""
         self._last = [settings, *([settings] * 2 if alone else self._last[1:])]
+        self._left_out, self._missed = self._left_out + alone, alone
 
     def plan(self, belief: Supervisor, count: int, estimate: Callable[[], Estimate]) -> Design:
         config, regime, rules = self._config, belief.regime, self._rules
         choices = self._plain_choices or Choices(rules, self._last, self._means(estimate))
         now = Occasion(choices, self._parents, self._weight, count, count + self._seed % 1_000_003)
-        stop, first = config.stop and budget_spent(config.stop, count, self._spent), None
+        stop, first = (
+            config.stop and budget_spent(config.stop, count + self._left_out, self._spent),
+            None,
+        )
         obstacle = choices.obstacle(now.parents, now.turn)
         can_choose = bool(rules.free and not obstacle)
         if config.stop and not stop and count and (stop := goal_met(config.stop, regime, estimate)):
@@ -83,6 +88,8 @@ class Planner(Stateful):
             if can_choose and regime.rows and -count % _LOOK_BACK_EVERY < config.batch:
                 first = self._optimiser.look_back(regime, blackout, now)
             regime = blackout.seeker
+        if self._missed and can_choose:  # the belief is as it was, and so would the design be
+            first = choices.anywhere(np.random.default_rng([self._seed, count, self._left_out]))
         designs = list(map(choices.published, self._batch(regime, now, first)))
         return Design(
             settings=designs[0],

@@ -1,20 +1,24 @@
 """What a stream's config says that a design may be: its limits, and the settings it cannot pick."""
 
 import ast
+import copy
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.cost import Cost
 from nextshot.algorithms.design.knobs import Knobs
-from nextshot.algorithms.design.previous import remembering
+from nextshot.algorithms.design.previous import before, remembering
 from nextshot.algorithms.errors import under_key
 from nextshot.algorithms.formula import Formula
 from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.syntax import Shorthands, names_in, read
 
 
 class Limit(NamedTuple):
+    text: str
     condition: Formula
     # Each of its comparisons, with the difference of the two sides. They guide the search for a
     # design that is allowed, where few are.
@@ -44,11 +48,36 @@ class Rules:
                 conditions.append(condition.condition("B*current <= 4"))
         # A design that would be left out changes nothing, and so would be offered for ever.
         conditions += [each for each in keep if each.names <= {*self.free, *followers}]
-        self.limits = [Limit(each, list(_gaps(each.tree))) for each in conditions]
+        self.limits = [
+            Limit(
+                x.text, Formula.of(_Forgiving().visit(copy.deepcopy(x.tree))), list(_gaps(x.tree))
+            )
+            for x in conditions
+        ]
+        earlier = set(map(before, config.settings))
+        self.limits_of_the_first = [x for x in self.limits if earlier.isdisjoint(x.condition.names)]
         used = set[str]().union(*(each.names for each in (*conditions, *self.followers.values())))
         self.quantities = [name for name in quantities if name in used]
         travels = self.cost and self.cost.travelling
         self.are_plain = not (self.given or self.followers or self.limits or travels)
+
+
+class _Forgiving(ast.NodeTransformer):
+    """Sides that differ by rounding alone are equal, or 0.8 - 0.7 <= 0.1 would wall off a grid."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        pairs = zip(node.ops, pairwise([node.left, *node.comparators]), strict=True)
+        each = [_or_rounding(left, op, right) for op, (left, right) in pairs]
+        return reduce(lambda first, second: ast.BinOp(first, ast.Mult(), second), each)
+
+
+def _or_rounding(left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
+    holds = ast.Compare(left, [op], [right])
+    if not isinstance(op, ast.LtE | ast.GtE | ast.Eq):
+        return holds
+    parts = Shorthands({"_a": left, "_b": right, "_holds": holds})
+    return read("maximum(_holds, abs(_a - _b) < 1e-12*abs(_b))", names_in(holds), parts)
 
 
 def _gaps(tree: ast.expr) -> Iterator[tuple[Formula, Formula]]:

@@ -67,6 +67,11 @@ def along_trace(
     formulas: Mapping[str, Formula], stream: StreamConfig, trace: WholeTrace, probe: Values
 ) -> dict[str, Response]:
     arrays = _arrays(stream)
+    for name in arrays.keys() - set[str]().union(
+        *(_unconvolved(x.tree) for x in formulas.values())
+    ):
+        # Or a shift would push its tail over the end.
+        arrays[name] = np.pad(arrays[name], (0, max(len(trace) - len(arrays[name]), 0)))
     responses = {
         channel: trace.sampled(lambda scope, formula=formula: formula(scope | arrays))  # type: ignore[misc]
         for channel, formula in formulas.items()
@@ -119,6 +124,13 @@ def load_function(
             f"numpy arrays that broadcast ({type(error).__name__}: {error})"
         ) from None
     return responses
+
+
+def _unconvolved(node: ast.AST) -> set[str]:
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "convolve":
+        return set()
+    own = {node.id} if isinstance(node, ast.Name) else set()
+    return own.union(*map(_unconvolved, ast.iter_child_nodes(node)))
 
 
 def _arrays(stream: StreamConfig) -> Values:

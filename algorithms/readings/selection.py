@@ -20,7 +20,7 @@ class Selection:
 
     def __init__(self, config: StreamConfig, parts: Sequence[str]) -> None:
         usual, self.labels = [*config.settings, *parts], dict[str, list[str]]()
-        others = [name for name in ("time", *config.columns) if name not in usual]
+        others = [name for name in ("time", *config.columns) if name not in (*usual, "value")]
         self.conditions: list[Formula] = []
         for index, text in enumerate(config.keep):
             with under_key(f"keep.{index}"):

@@ -68,6 +68,10 @@ def run_trials(
     With no `model`, `truth` or `flaws`, the models take turns at being the true one.
     """
     models = {each.name: each for each in compile_models(config)}
+    selection = Estimator(config).intake.selection
+    # A simulated instrument has no fields of its own to select by.
+    keep = [each.text for each in selection.conditions if each.names.isdisjoint(selection.fields)]
+    config = config.model_copy(update={"keep": keep})
     strategies: list[Strategy] = ["adaptive", "sweep"] if config.settings else ["adaptive"]
     counts = checkpoints(measurements)
     for trial in range(trials):
@@ -86,7 +90,9 @@ def run_trials(
                     raise ConfigError(f"after {count - 1} measurements, {design.reason}")
                 estimator.absorb(system.measure(design.settings))
                 if count in counts:
-                    scores.append(_score(strategy, estimator, system, models[system.model_name]))
+                    scores.append(
+                        _score(strategy, count, estimator, system, models[system.model_name])
+                    )
         yield scores
 
 
@@ -140,7 +146,7 @@ def true_values(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
 
 
 def _score(
-    strategy: Strategy, estimator: Estimator, system: SimulatedSystem, model: Model
+    strategy: Strategy, count: int, estimator: Estimator, system: SimulatedSystem, model: Model
 ) -> Score:
     estimate, truth = estimator.estimate(), true_values(model, system.truth)
     belief = estimate.models[model.name]
@@ -155,7 +161,7 @@ def _score(
     found_model = estimate.best_model == model.name
     return Score(
         strategy,
-        estimate.count,
+        count,
         model.name,
         found_model,
         errors,

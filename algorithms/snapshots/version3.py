@@ -11,4 +11,5 @@ def upgrade(old: State, models: Sequence[Model]) -> State:
     blackout, regime = old["belief"]["blackout"], old["belief"]["regime"]
     rows = (blackout["dark"] if blackout else regime["history"])["table"]["table"]
     last = rows[-1:, SETTINGS : SETTINGS + len(models[0].setting_names)].tolist() * 3
-    return old | {"planner": old["planner"] | {"last": last}, "clock": old["clock"] | {"owed": 0.0}}
+    planner = old["planner"] | {"last": last, "left_out": 0, "missed": False}
+    return old | {"planner": planner, "clock": old["clock"] | {"owed": 0.0}}

@@ -28,6 +28,7 @@ from nextshot.daemon.offline.replay import replay
 if TYPE_CHECKING:
     from nextshot.adapters.plots.style import StyledFigure
 
+_DRAWS = 400_000
 FileName = str | os.PathLike[str]
 
 
@@ -43,15 +44,13 @@ class Result:
         self._history = history or History(estimator.config)
 
     def covariance(self, *names: str) -> Array:
-        """Of these parameters in this order, or else of all that are not fixed."""
-        best = self.estimate.models[self.estimate.best_model]
-        names = names or tuple(best.parameters)
-        for name in set(names) - set(best.parameters):
-            raise InputError(f"there is no parameter {name!r}; {suggest(name, best.parameters)}")
-        pairs = {(a, b): x for a, row in best.correlations.items() for b, x in row.items()}
-        matrix = [[pairs.get((a, b), pairs.get((b, a), 1.0)) for b in names] for a in names]
-        sds = [best.parameters[name].sd for name in names]
-        return np.asarray(np.outer(sds, sds) * matrix)
+        """Of these parameters or derived quantities, or else of all free parameters."""
+        names = names or tuple(self.estimate.models[self.estimate.best_model].parameters)
+        for name in (x for x in names if not (isinstance(x, str) and x in self.parameters)):
+            raise InputError(f"there is no quantity {name!r}; {suggest(name, self.parameters)}")
+        draws, sds = self.sample(_DRAWS), [self.parameters[name].sd for name in names]
+        table = np.array([draws[name] - self.parameters[name].mean for name in names])
+        return np.asarray(np.outer(sds, sds) * np.corrcoef(table[:, np.isfinite(table).all(0)]))
 
     def sample(self, n: int) -> dict[str, Array]:
         return self.estimator.sample(n)
@@ -105,10 +104,12 @@ def fit(
     return Result(replay(playback, [history]), history, list(playback.skips.report()))
 
 
-def save(estimator: Estimator, path: FileName) -> None:
+def save(estimator: Estimator | Result, path: FileName) -> None:
     """With its config, so that `load` needs nothing else."""
     with replacing(Path(path)) as file:
-        file.write(saved.as_bytes(estimator))
+        file.write(
+            saved.as_bytes(estimator.estimator if isinstance(estimator, Result) else estimator)
+        )
 
 
 def load(path: FileName, *, run_code: bool = False) -> Estimator:
@@ -128,6 +129,8 @@ def _source(data: Any) -> Source:
         data = data.to_dataset(name=data.name or "value")
     if hasattr(data, "data_vars"):
         return from_xarray({"": data})
+    if hasattr(data, "reset_index") and any(data.index.names):  # a frame's index is a column too
+        data = data.reset_index()
     try:
         return Dataset.of(data if hasattr(data, "items") else {"value": data})
     except ValueError as error:

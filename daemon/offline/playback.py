@@ -30,7 +30,8 @@ class Playback:
         self.config, self.stream = checker.config, stream
         self.skips = Skips()
         self._source, self._part, self._checker = source, part, checker
-        self._used = self._kept = 0
+        self._used = self._kept = self._trend = 0
+        self._time: float | None = None
         self._along: str | None = None
 
     @contextmanager
@@ -58,7 +59,7 @@ class Playback:
 
     def _records(self, on_progress: Callable[[float], None] | None) -> Iterator[Record]:
         self.skips.clear()
-        self._used = self._kept = 0
+        self._used, self._kept, self._trend, self._time = 0, 0, 0, None
         try:
             self._along = None
             found = open_records(self._source, self._part, self._columns, self.skips, on_progress)
@@ -85,7 +86,13 @@ class Playback:
         try:
             if measurement is not None:
                 self._checker.check(measurement)
-                self._kept = self._kept or len(self._checker.intake.points(measurement, 1))
+                self._kept += not self.config.keep or len(
+                    self._checker.intake.points(measurement, 1)
+                )
+                if measurement.time is not None and record.entry.arrived is None:
+                    last = measurement.time if self._time is None else self._time
+                    self._trend += (measurement.time > last) - (measurement.time < last)
+                    self._time = measurement.time
                 clocks = (measurement.time, self.config.interval, record.entry.arrived)
                 if clocks == (None, None, None) and self.config.drifts:
                     raise MeasurementError(
@@ -96,6 +103,7 @@ class Playback:
             self.skips.add(Skip.UNREADABLE, record.line, str(error))
             return False
         self._used += 1
+        self._kept += measurement is None
         return True
 
     def _require_most_usable(self) -> None:
@@ -108,3 +116,9 @@ class Playback:
             raise InputError(f"{count} could be used" + (f"; {reason}" if reason else ""))
         if self.config.keep and not self._kept:
             raise InputError(f"keep leaves out all {used:,} rows")
+        if self.config.keep and self._kept < used:
+            self.skips.notices.append(f"keep leaves out {used - self._kept:,} of {used:,} rows")
+        if self.config.drifts and self._trend < -used / 2:
+            raise InputError(
+                "time runs backwards, and a parameter drifts; put the oldest row first"
+            )

@@ -223,7 +223,7 @@ def test_the_axes_of_a_square_grid_are_not_guessed(tmp_path):
     np.savez(path := tmp_path / "square.npz", bias=BIAS, f=FREQUENCY[:3], signal=SIGNAL[:, :3])
     with pytest.raises(InputError, match="more than one axis"):
         rows(path)
-    axes = {"bias": {"name": "bias", "axis": 1}, "f": {"name": "f", "axis": 2}, "value": "signal"}
+    axes = {"bias": {"name": "bias", "axis": 1}, "value": "signal"}
     assert rows(path, axes) == [row for row in ROWS if row[1] < 8]
 
 
@@ -348,3 +348,16 @@ def test_an_oscilloscopes_times_come_from_its_start_and_increment(
     found, _ = text(tmp_path, content, settings=settings, columns=columns | {"value": "CH1"})
     assert [each.settings["t"] for each in found] == pytest.approx(times)
     assert [each.value for each in found] == [1.5, 2.5, 3.5]
+
+
+def test_a_group_has_the_axes_that_it_shares_and_a_link_is_followed(tmp_path):
+    h5py = library("h5py")
+    with h5py.File(path := tmp_path / "runs.h5", "w") as file:
+        file["bias"], file["f"], file["r1/signal"], file["raw/ch0"] = (
+            BIAS,
+            FREQUENCY,
+            -SIGNAL,
+            SIGNAL,
+        )
+        file["r2/signal"] = h5py.SoftLink("/raw/ch0")
+    assert rows(path, part="r2") == ROWS

@@ -171,3 +171,30 @@ def test_keep_reads_an_instruments_own_fields():
     assert found.count == 1
     with pytest.raises(MeasurementError, match="locked: keep needs this as a number, not None"):
         found.check(Measurement(value=1.0, qubit="q3"))
+
+
+def test_rounding_does_not_wall_off_a_grid():
+    knobs = {"x": {"min": 0.0, "max": 1.0, "step": 0.1}}
+    stream = table(
+        "c*x", LEVEL, settings=knobs, allowed=["abs(x - previous(x)) <= 0.1", "x <= 0.9"]
+    )
+    found = Estimator.from_dict(stream | {"checks": 0})
+    found.tell({"x": 0.0}, 0.0)
+    for step in range(1, 10):
+        settings = found.ask().settings
+        assert settings == {"x": step / 10}
+        found.tell(settings, 0.0)
+
+
+def test_a_limit_on_the_step_does_not_bind_the_first_design():
+    places = [x.settings["x"] for x, *_ in designs(line(allowed=["abs(x - previous(x)) >= 1"]), 4)]
+    assert np.abs(np.diff(places)).min() >= 1
+
+
+def test_readings_that_are_left_out_do_not_freeze_the_loop():
+    stream = table("c*x", LEVEL, settings=KNOBS, keep=["value < 5"], stop={"measurements": 40})
+    *_, (design, found, _) = designs(stream, 41, truth={"c": 2.0})
+    assert 3 < found.count < 30
+    assert design.stop
+    scores = next(run_trials(found.config, 1, 20))
+    assert [each.count for each in scores] == [10, 20, 10, 20]

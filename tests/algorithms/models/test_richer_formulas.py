@@ -139,3 +139,9 @@ def test_a_loop_designs_the_other_settings_of_a_trace_and_follows_a_drift():
 def test_an_array_of_the_wrong_length_is_named():
     with pytest.raises(ConfigError, match="200 points, and irf has 30"):
         Estimator.from_dict(histogram("a*exp(-t/tau) + irf"))
+
+
+def test_a_short_response_keeps_its_tail_when_it_is_shifted():
+    stream = histogram("convolve(t == 0, shift(irf, 1)) + 0*a*tau", arrays={"irf": [0.2, 0.5, 0.3]})
+    curve = Estimator.from_dict(stream).predict({"t": T[:5]})["value"]
+    assert curve.mean == pytest.approx([0, 0.2, 0.5, 0.3, 0], abs=1e-9)

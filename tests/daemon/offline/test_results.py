@@ -211,3 +211,27 @@ models.m = { formula = "a*(basis == '<i>') + 1j*heat", parameters.a = { normal =
     assert replayed(capsys, daemon.config_path, tmp_path / "all.csv") == live.model_dump(
         exclude_none=True
     )
+
+
+def test_arrays_are_taken_as_people_have_them():
+    require_library("pandas")
+    import pandas
+
+    masked = fit(LINE, {"x": X[:, None], "value": np.ma.array(Y + (X > 1.5), mask=X > 1.5)[None]})
+    frame = pandas.DataFrame(
+        {"x": X, "value": [y if x < 1.5 else None for x, y in zip(X, Y, strict=True)]}
+    )
+    assert masked.estimate == fit(LINE, frame.set_index("x")).estimate
+    assert masked.estimate.count == 20
+    turned = LINE | {"models": {"m": {"formula": "a + 1j*b*x", "parameters": PRIORS}}}
+    assert fit(turned, {"x": X, "value": 1 + 2j * X}).parameters["b"].mean == pytest.approx(
+        2, abs=0.01
+    )
+    with pytest.raises(InputError, match="fewer numbers"):
+        fit(LINE, {"x": X, "value": [1.0]})
+
+
+def test_rows_with_the_newest_first_are_refused_under_drift(lab):
+    Path("lab.toml").write_text(CONFIG.replace("DRIFT", "drift = 0.01"))
+    with pytest.raises(InputError, match="time runs backwards"):
+        fit("lab.toml", {"x": X, "value": Y, "time": -X})
