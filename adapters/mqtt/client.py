@@ -52,7 +52,8 @@ class _ReadAhead:
 class Client(aiomqtt.Client):
     """One connection. It calls `receive` for each message, on the event loop.
 
-    With a `session` name, the broker keeps QoS 1 messages for it while it is away.
+    With a `session` name, the broker keeps QoS 1 messages for it while it is away. A plain
+    `name` keeps nothing.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Client(aiomqtt.Client):
         receive: Receiver,
         *,
         session: str | None = None,
+        name: str | None = None,
         will: aiomqtt.Will | None = None,
     ) -> None:
         super().__init__(
@@ -69,7 +71,7 @@ class Client(aiomqtt.Client):
             username=address.username,
             password=address.password,
             tls_context=address.tls_context(),
-            identifier=session,
+            identifier=session or name,
             clean_session=session is None,
             will=will,
             keepalive=_KEEPALIVE_SECONDS,

@@ -80,6 +80,8 @@ class BrokerAddress:
             raise ConfigError(
                 f"ca_file: cannot load {self.ca_file} as PEM certificates ({error.strerror})"
             ) from None
+        # Python 3.13 would refuse a lab's own authority, if it is made as Mosquitto's manual says.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         try:
             if self.cert_file:
                 # Without a password, OpenSSL would wait at a prompt that nobody sees.

@@ -1,32 +1,23 @@
-"""A broker for those who have none: iotcore's rumqttd, in a child process that ends with ours."""
+"""A broker for those who have none, in a child process that ends with ours."""
 
+import json
 import os
+import secrets
 import socket
 import subprocess
 import sys
+import threading
 import time
-from typing import Self
+from collections.abc import Callable
+from typing import IO, Self
 
+from nextshot.adapters.broker.packets import Kind, packet
 from nextshot.adapters.mqtt.connection import BrokerAddress, join_host_port
 from nextshot.algorithms.errors import InputError
 
-# Above the daemon's own limit, so that an oversized payload gets a reason and not a hang-up.
-_MAX_PACKET_BYTES = 64 * 2**20
+ANSWER_SECONDS = 5.0
 _START_SECONDS = 60
-
-# iotcore's own child dies of the Ctrl-C meant for the daemon, which still has goodbyes to send.
-_CHILD = """
-import logging, os, signal, sys
-signal.signal(signal.SIGINT, signal.SIG_IGN)
-signal.signal(signal.SIGTERM, signal.SIG_IGN)
-logging.disable()
-from iotcore import IotCoreBroker
-host, port, limit = sys.argv[1:]
-broker = IotCoreBroker(listen=host, port=int(port), max_payload_size=int(limit))
-broker.start()
-sys.stdin.buffer.read()
-os._exit(0)
-"""
+_HELLO_AND_GOODBYE = packet(Kind.CONNECT, b"\0\4MQTT\4\2\0\0\0\0") + packet(Kind.DISCONNECT)
 
 
 def local_address(host: str, port: int) -> BrokerAddress:
@@ -35,10 +26,17 @@ def local_address(host: str, port: int) -> BrokerAddress:
 
 
 class EmbeddedBroker:
-    """A context manager. Port 0 takes a free port; `address` has the one in use."""
+    """A context manager. Port 0 takes a free port; `address` has the one in use.
 
-    def __init__(self, host: str = "127.0.0.1", port: int = 1883) -> None:
-        self._host, self._port = host, port
+    `report` is called on a thread with an `event`, a `client` and a `reason`, as when a client is
+    refused. Publishers are slowed to the pace of the client whose id is `owner`.
+    """
+
+    def __init__(
+        self, host: str = "127.0.0.1", port: int = 1883, report: Callable[..., None] | None = None
+    ) -> None:
+        self._host, self._port, self._report = host, port, report
+        self.owner = f"nextshot{secrets.token_hex(7)}"
         self._process: subprocess.Popen[bytes] | None = None
 
     @property
@@ -56,28 +54,46 @@ class EmbeddedBroker:
             return
         self.stop()
         self._find_port()
-        host = f"[{self._host}]" if ":" in self._host else self._host
+        program = [sys.executable, "-P", "-m", "nextshot.adapters.broker.server"]
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _CHILD, host, str(self._port), str(_MAX_PACKET_BYTES)],
+            [*program, self._host, str(self._port), self.owner],
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
         )
+        threading.Thread(target=self._pass_on, args=[self._process.stdout], daemon=True).start()
         deadline = time.monotonic() + _START_SECONDS
         while self.pid is not None and time.monotonic() < deadline:
-            try:
-                socket.create_connection((self.address.host, self._port), timeout=1).close()
-            except OSError:
-                time.sleep(0.01)
-            else:
+            if self.answers():
                 return
+            time.sleep(0.01)
         self.stop()
         raise InputError("the embedded broker did not start; name another under [broker] url")
 
+    def answers(self) -> bool:
+        """Whether it greets a new client in time."""
+        try:
+            with socket.create_connection((self.address.host, self._port), ANSWER_SECONDS) as probe:
+                probe.sendall(_HELLO_AND_GOODBYE)
+                probe.recv(4)  # a hang-up will do: it may have all the clients that it takes
+        except ConnectionResetError:
+            return self.pid is not None
+        except OSError:
+            return False
+        return True
+
     def stop(self) -> None:
-        if self._process is not None:
-            self._process.kill()
-            self._process.communicate()
+        if (process := self._process) is not None:
             self._process = None
+            process.kill()
+            if process.stdin:
+                process.stdin.close()
+            process.wait()
+
+    def _pass_on(self, lines: IO[bytes]) -> None:
+        with lines:
+            for line in lines:
+                if self._report and line.endswith(b"\n"):
+                    self._report(**json.loads(line))
 
     def _find_port(self) -> None:
         family = socket.AF_INET6 if ":" in self._host else socket.AF_INET

@@ -12,6 +12,8 @@ from nextshot.algorithms.messages import Measurement
 from nextshot.algorithms.validation import Table, parse
 
 MAX_PAYLOAD_BYTES = 16 * 2**20
+# Parsing costs by the item, and the other streams wait meanwhile.
+_MOST_ITEMS = {b",": (2_000_000, "values"), b"[": (100_000, "lists"), b"{": (100_000, "objects")}
 
 
 class CommandMessage(Table):
@@ -28,6 +30,12 @@ def check_size(payload: bytes) -> None:
             f"the payload has {len(payload):,} bytes, and the limit is {MAX_PAYLOAD_BYTES:,}; "
             "send a long trace in parts"
         )
+    for mark, (most, what) in _MOST_ITEMS.items():
+        if len(payload) > most and payload.count(mark) > most:
+            raise MeasurementError(
+                f"the payload has over {most:,} {what}, which is the limit; "
+                "send a long trace in parts"
+            )
 
 
 def parse_measurement(payload: bytes) -> Measurement:

@@ -5,6 +5,8 @@ from datetime import UTC, datetime
 
 from pydantic_core import from_json
 
+from nextshot.adapters.broker.packets import is_filter
+from nextshot.adapters.mqtt.topics import ROOT, unshared
 from nextshot.algorithms.config import READING_FIELDS, StreamConfig
 from nextshot.algorithms.errors import ConfigError, MeasurementError
 from nextshot.algorithms.messages import QUADRATURES, Measurement
@@ -70,11 +72,11 @@ def map_payload(payload: bytes, config: StreamConfig) -> Measurement:
 
 
 def _check_topic(topic: str) -> None:
-    levels = topic.split("/")
-    if levels[0] == "nextshot":
+    if unshared(topic).split("/")[0] == ROOT:
         raise ConfigError("source.topic: the topics under nextshot/ are the daemon's own")
-    plain = [level for level in (levels[:-1] if levels[-1] == "#" else levels) if level != "+"]
-    if any(mark in level for level in plain for mark in "+#\0") or len(topic.encode()) > 65535:
+    if topic.startswith("$share/") and topic.count("/") < 2:
+        raise ConfigError("source.topic: write a shared subscription as $share/GROUP/TOPIC")
+    if not is_filter(unshared(topic)) or len(topic.encode()) > 65535:
         raise ConfigError(
             f"source.topic: {quote(topic)} is not an MQTT topic; + stands for one whole level, "
             "and # for the last"

@@ -13,6 +13,11 @@ def stream_topic(stream: str, kind: Kind) -> str:
     return f"{ROOT}/{stream}/{kind}"
 
 
+def unshared(wanted: str) -> str:
+    """A filter without its `$share/GROUP/`, which the topics of its messages do not have."""
+    return wanted.split("/", 2)[-1] if wanted.startswith("$share/") else wanted
+
+
 def overlap(first: str, second: str) -> bool:
     """Whether some topic matches both filters. A plain topic is a filter too."""
     for one, other in zip_longest(first.split("/"), second.split("/")):

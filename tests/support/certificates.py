@@ -15,7 +15,7 @@ def issue_certificates(folder):
         subprocess.run([*command, *options], cwd=folder, check=True, capture_output=True)
 
     for authority in ("ca", "stranger"):
-        issue(authority, "-addext", "keyUsage=critical,keyCertSign")
+        issue(authority)  # with no key usage, as Mosquitto's manual makes one
     signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     issue("server", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
     issue("client", *signed)

@@ -86,3 +86,9 @@ def test_a_command_is_a_bare_word_or_an_object():
     assert parse_command(b'{"command": "pause", "seq": 3}').seq == 3
     with pytest.raises(InputError, match="'reset', 'pause' or 'resume'"):
         parse_command(b"halt")
+
+
+@pytest.mark.parametrize(("item", "count"), [(b"[]", 200_000), (b"{}", 200_000), (b"0", 3_000_000)])
+def test_a_payload_of_too_many_items_is_refused_unread(item, count):
+    with pytest.raises(MeasurementError, match=r"has over [\d,]+ \w+, which is the limit"):
+        parse_measurement(b'{"value": [' + b",".join([item] * count))

@@ -1,0 +1,52 @@
+"""The broker's process. It reports on standard output, and ends when standard input does."""
+
+import asyncio
+import json
+import os
+import signal
+import sys
+import threading
+import time
+from collections import Counter
+
+from nextshot.adapters.broker.connection import Broker, Connection
+from nextshot.adapters.broker.router import Router
+
+_REPORTS_A_SECOND = 5  # of each kind
+
+
+def main(host: str, port: str, owner: str) -> None:
+    # A signal to the whole group is meant for the daemon, which still has goodbyes to send.
+    for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    threading.Thread(target=_end_with_the_daemon, daemon=True).start()
+    asyncio.run(_serve(host, int(port), owner))
+
+
+async def _serve(host: str, port: int, owner: str) -> None:
+    reported = Counter[str]()
+
+    def report(event: str, client: str, reason: str) -> None:
+        reported[event] += 1
+        if reported[event] <= _REPORTS_A_SECOND:
+            print(json.dumps({"event": event, "client": client, "reason": reason}), flush=True)
+
+    broker, loop = Broker(Router(report), report, owner), asyncio.get_running_loop()
+    await loop.create_server(lambda: Connection(broker), host, port)
+    while True:
+        asleep_at = time.monotonic()
+        await asyncio.sleep(1)
+        reported.clear()
+        if time.monotonic() - asleep_at < 2:  # or the silence was the broker's own
+            for connection in list(broker.connections):
+                connection.check_silence()
+
+
+def _end_with_the_daemon() -> None:
+    sys.stdin.buffer.read()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
