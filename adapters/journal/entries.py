@@ -19,10 +19,11 @@ class Entry:
     measurement: Measurement | None = None
     command: Command | None = None
     arrived: float | None = None  # seconds since 1970
+    left_out: str | None = None  # why, if taking it in ends the process that tries
 
     def apply(self, estimator: Estimator) -> None:
         """The one way into a belief, for a live run, a recovery and a replay alike."""
-        if self.measurement is not None:
+        if self.measurement is not None and not self.left_out:
             estimator.absorb(self.measurement, self.arrived)
         elif self.command == "reset":
             estimator.reset()

@@ -1,12 +1,16 @@
 """The layout of a journal file, and its version."""
 
 import contextlib
+import json
+import os
 import sqlite3
-from collections.abc import Sized
-from pathlib import Path
+from collections.abc import Iterator, Sized
+from pathlib import Path, PurePath
 from typing import Any, Literal
+from urllib.parse import quote
 
 from nextshot.adapters.journal.entries import Entry
+from nextshot.adapters.journal.state_folder import DamageError, StorageError
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import Measurement
 
@@ -52,7 +56,7 @@ Row = tuple[int, float, Any, str | bytes | None]
 def connect(path: Path, mode: Literal["ro", "rw", "rwc"]) -> sqlite3.Connection:
     """Open a journal of this format: to read, to write, or to write and create."""
     database = sqlite3.connect(
-        f"{path.absolute().as_uri()}?mode={mode}",
+        f"{as_uri(path.absolute())}?mode={mode}",
         uri=True,
         isolation_level=None,
         check_same_thread=False,
@@ -75,6 +79,58 @@ def connect(path: Path, mode: Literal["ro", "rw", "rwc"]) -> sqlite3.Connection:
     return database
 
 
+def as_uri(path: PurePath) -> str:
+    """SQLite refuses a URI that names a host, so a Windows share's goes in the path."""
+    return "file://" + "/" * (path.drive[1:] == ":") + quote(os.fsencode(path.as_posix()), "/:")
+
+
+@contextlib.contextmanager
+def drafting(path: Path) -> Iterator[sqlite3.Connection]:
+    """A new journal, which takes the place of `path` when whole. So an empty file is damage."""
+    draft = path.with_name(f"{path.name}.partial")
+    try:
+        _remove(draft, "", "-wal", "-shm", "-journal")
+        with contextlib.closing(connect(draft, "rwc")) as database:
+            yield database
+            database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # a close would hide a failure
+        _remove(path, "-wal", "-shm")
+        draft.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            _remove(draft, "", "-wal", "-shm", "-journal")
+
+
+def verify(path: Path) -> None:
+    """Reads every page, and changes none. Raises DamageError, or StorageError if it cannot tell."""
+    try:
+        if not path.stat().st_size:  # SQLite would call it new, and delete its log
+            raise _damaged(path, "the file is empty")
+        with contextlib.closing(connect(path, "ro")) as database:
+            (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+    except (sqlite3.Error, OSError, UnicodeError) as error:
+        raise explain(path, error) from None
+    if verdict != "ok":
+        raise _damaged(path, verdict.splitlines()[-1])
+
+
+def explain(path: Path, error: Exception) -> StorageError:
+    code = getattr(error, "sqlite_errorcode", 0) % 256
+    if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or isinstance(error, UnicodeError):
+        return _damaged(path, error)
+    return StorageError(f"the journal {path} is failing: {error}")
+
+
+def _damaged(path: Path, cause: object) -> DamageError:
+    return DamageError(
+        f"the journal {path} is damaged ({cause}); `nextshot repair` saves what it still holds"
+    )
+
+
+def _remove(path: Path, *suffixes: str) -> None:
+    for suffix in suffixes:
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
+
+
 def marks(values: Sized) -> str:
     """One SQL placeholder for each value."""
     return ",".join("?" * len(values))
@@ -83,6 +139,15 @@ def marks(values: Sized) -> str:
 def read_meta(database: sqlite3.Connection, key: Literal["seed", "pruned"]) -> int | None:
     row = database.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
     return int(row[0]) if row else None
+
+
+def decode_left_out(text: str | None) -> tuple[str, dict[int, str]]:
+    """A config's fingerprint, and by position why each measurement is left out under it."""
+    try:
+        fingerprint, reasons = json.loads(text or "")
+        return fingerprint, dict(reasons)
+    except (ValueError, TypeError):
+        return "", {}
 
 
 def read_page(

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import re
 import secrets
 import sqlite3
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from nextshot.algorithms.errors import InputError
 
+_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9¹²³]", re.IGNORECASE)
 _PASSING_FAULTS = {errno.ENOSPC, errno.EROFS, errno.EIO, getattr(errno, "EDQUOT", errno.ENOSPC)}
 
 
@@ -16,17 +18,33 @@ class StorageError(Exception):
     """The disk did not do what was asked. It may well do so later."""
 
 
+class DamageError(StorageError, InputError):
+    """A journal's file is not what was written, and waiting will not mend it."""
+
+
+def is_reserved(stream: str) -> bool:
+    """Whether Windows would take a file of that name for a device."""
+    return bool(_DEVICES.fullmatch(stream.partition(".")[0]))
+
+
 def journal_path(state_dir: Path, stream: str) -> Path:
-    return state_dir / f"{stream}.sqlite"
+    """A reserved name gets a sign in front, unless its journal is there without one."""
+    plain = state_dir / f"{stream}.sqlite"
+    return state_dir / f"+{stream}.sqlite" if is_reserved(stream) and not plain.is_file() else plain
+
+
+def lock_path(state_dir: Path, name: str) -> Path:
+    return state_dir / "locks" / ("+" * is_reserved(name) + name)
 
 
 @contextlib.contextmanager
-def hold_lock(state_dir: Path, name: str) -> Iterator[str]:
+def hold_lock(state_dir: Path, name: str, former: str | None = None) -> Iterator[str]:
     """Keep other daemons from `name`. Yields a random id, the same at every start.
 
     The lock is SQLite's, which works on every system and ends with the process, however that ends.
+    If its file has been deleted, `former` is the id to give it again.
     """
-    path = state_dir / "locks" / name
+    path = lock_path(state_dir, name)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         if not path.exists():
@@ -36,14 +54,16 @@ def hold_lock(state_dir: Path, name: str) -> Iterator[str]:
         raise kind(f"cannot use {state_dir} as [storage] dir: {error.strerror}") from None
     with contextlib.ExitStack() as stack:
         try:
-            database = sqlite3.connect(path, timeout=1, isolation_level=None)
+            database = sqlite3.connect(
+                path, timeout=1, isolation_level=None, check_same_thread=False
+            )
             stack.callback(database.close)
             database.executescript(
                 "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = MEMORY;"
                 "PRAGMA synchronous = OFF; BEGIN EXCLUSIVE; COMMIT"
             )
             if not (identity := database.execute("PRAGMA user_version").fetchone()[0]):
-                identity = 1 + secrets.randbelow(2**31 - 1)
+                identity = int(former) if former else 1 + secrets.randbelow(2**31 - 1)
                 database.execute(f"PRAGMA user_version = {identity}")
         except sqlite3.Error as error:
             if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:

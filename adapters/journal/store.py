@@ -4,29 +4,24 @@ An entry's position is its row id: 1, 2, 3 and so on. A write has reached the di
 """
 
 import contextlib
+import json
+import os
 import sqlite3
 import threading
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
+from nextshot.adapters.journal import layout
+from nextshot.adapters.journal.checkpoints import Checkpoint, insert_checkpoint, select_checkpoints
 from nextshot.adapters.journal.entries import Command, Entry
 from nextshot.adapters.journal.layout import Row, connect, decode_entry, marks, read_meta, read_page
+from nextshot.adapters.journal.reading import StoredJournal
 from nextshot.adapters.journal.records import Outcome, Record, sort_out
-from nextshot.adapters.journal.state_folder import StorageError, journal_path
-from nextshot.algorithms.errors import InputError
+from nextshot.adapters.journal.state_folder import DamageError, StorageError
 
 _PRUNE_ROWS = 20_000
-
-
-class Checkpoint(NamedTuple):
-    """The belief after the entry at `position`, which leaves out `skipped` measurements."""
-
-    position: int
-    skipped: int
-    fingerprint: str
-    snapshot: bytes | None  # None if it is damaged
+_AT_HAND_BYTES = 2**14
 
 
 class Journal:
@@ -36,25 +31,31 @@ class Journal:
         """Open or create. `seed` is stored if there is none yet, or with `replace_seed`."""
         self.path = path
         self.failure: str | None = None
+        self.damaged = False
         self._lock = threading.Lock()
         self._closed = self._write_failed = False
         self._database: sqlite3.Connection | None = None
-        self._newest: list[Row] = []  # saves a closed loop from asking for what it just wrote
+        self._newest: list[Row] = []
         try:
+            if path.exists():
+                layout.verify(path)
+            else:
+                with layout.drafting(path):
+                    pass
             self._database = database = connect(path, "rwc")
+            self._file = path.stat()
             stored = read_meta(database, "seed")
             self.seed: int = seed if stored is None or replace_seed else stored
             if self.seed != stored:
                 database.execute("REPLACE INTO meta VALUES ('seed', ?)", (seed,))
             self.pruned: int = read_meta(database, "pruned") or 0
+            self._fingerprint, self._left_out = layout.decode_left_out(_note(database, "left_out"))
             newest = "SELECT id, arrived FROM entries ORDER BY id DESC LIMIT 1"
             position, arrived = database.execute(newest).fetchone() or (0, None)
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError) as error:
             self.close()
-            if isinstance(error, sqlite3.OperationalError):
-                raise StorageError(f"cannot open the journal {path}: {error}") from None
-            raise _damaged(path, error) from None
-        self.last: int = position
+            raise layout.explain(path, error) from None
+        self.last: int = max(position, self.pruned)
         self.last_arrived: float | None = arrived
 
     def append(self, records: Sequence[Record]) -> list[Outcome]:
@@ -71,18 +72,38 @@ class Journal:
 
     def read(self, after: int) -> list[tuple[int, Entry | None]]:
         """The next few entries, with their positions; None stands for a damaged one."""
+        return [(row[0], decode_entry(row)) for row in self.rows(after)]
+
+    def rows(self, after: int) -> list[Row]:
+        """As `read`, not yet decoded."""
+        with self._using() as database:
+            return read_page(database, after, self.last)
+
+    def at_hand(self, after: int) -> list[Row]:
+        """As `rows`, if they have just been written and are few. It never waits."""
         rows = self._newest
-        if not rows or rows[0][0] != after + 1:
-            with self._using() as database:
-                rows = read_page(database, after, self.last)
-        return [(row[0], decode_entry(row)) for row in rows]
+        return rows if rows and rows[0][0] == after + 1 else []
 
     def recent(self, count: int) -> list[Entry]:
         """The newest entries since the last reset, oldest first; fewer if they are long traces."""
         reset, _ = self.last_command(("reset",), self.last)
         with self._using() as database:
             rows = read_page(database, reset, self.last, count, newest_first=True)
-        return [entry for row in reversed(rows) if (entry := decode_entry(row))]
+        used = (row for row in reversed(rows) if row[0] not in self._left_out)
+        return [entry for row in used if (entry := decode_entry(row))]
+
+    def left_out(self, fingerprint: str) -> list[int]:
+        """The positions to leave out under this config. Any other config gets a fresh try."""
+        if fingerprint != self._fingerprint:
+            if self._left_out:
+                self.exchange("left_out", "")
+            self._fingerprint, self._left_out = fingerprint, {}
+        return list(self._left_out)
+
+    def leave_out(self, position: int, reason: str) -> None:
+        """Under the config last given to `left_out`. It holds for now even if the disk fails."""
+        self._left_out = self._left_out | {position: reason}
+        self.exchange("left_out", json.dumps([self._fingerprint, list(self._left_out.items())]))
 
     def last_command(self, among: Sequence[Command], until: int) -> tuple[int, Command | None]:
         """The position and name of the latest such command, or 0 and None."""
@@ -97,23 +118,21 @@ class Journal:
     def checkpoints(self) -> list[Checkpoint]:
         """Newest first."""
         with self._using() as database:
-            return _checkpoints(database)
+            return select_checkpoints(database)
 
-    def exchange(self, key: Literal["fixed"], text: str) -> str | None:
+    def exchange(self, key: Literal["fixed", "left_out"], text: str) -> str | None:
         """Store a note, and return the one that it replaces."""
         with self._using() as database:
-            row = database.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
-            if row != (text,):
+            if (former := _note(database, key)) != text:
                 database.execute("REPLACE INTO meta VALUES (?, ?)", (key, text))
-        return str(row[0]) if row else None
+        return former
 
     def save(self, checkpoint: Checkpoint) -> None:
         """Store a checkpoint, and keep the one before it to fall back on."""
-        row = (*checkpoint, _checksum(checkpoint))
         with self._using(write=True) as database:
             database.execute("BEGIN IMMEDIATE")
             database.execute("DELETE FROM checkpoints WHERE id < (SELECT max(id) FROM checkpoints)")
-            database.execute("INSERT INTO checkpoints VALUES (NULL, ?, ?, ?, ?, ?)", row)
+            insert_checkpoint(database, checkpoint)
             database.execute("COMMIT")
 
     def prune(self, before: float) -> None:
@@ -134,6 +153,30 @@ class Journal:
                 database.execute("COMMIT")
                 self.pruned = until
 
+    def probe(self) -> None:
+        """Write something of no account, to learn whether the disk has recovered."""
+        with self._using(write=True) as database:
+            database.execute(f"PRAGMA user_version = {layout.FORMAT_VERSION}")
+
+    @property
+    def is_in_place(self) -> bool:
+        """SQLite would go on writing to a file that was deleted."""
+        try:
+            return os.path.samestat(self.path.stat(), self._file)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+
+    def put_back(self) -> None:
+        """Write the file again from the open one, after it was deleted or replaced."""
+        with self._using() as database:
+            if self.path.exists():
+                self.path.rename(f"{self.path}.replaced-{self.path.stat().st_mtime_ns}")
+            with layout.drafting(self.path) as draft:
+                database.backup(draft)
+                draft.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+                self._disconnect()
+            self._file, self._write_failed = self.path.stat(), False
+
     def close(self) -> None:
         with self._lock:
             self._closed = True
@@ -145,17 +188,20 @@ class Journal:
             if self._closed:
                 raise StorageError(f"the journal {self.path} is closed")
             try:
-                if write:
-                    self.path.stat()  # SQLite would go on writing to a file that was deleted
+                if write and not self.is_in_place:
+                    raise FileNotFoundError("it has been deleted or moved")
                 if self._database is None:
                     self._database = connect(self.path, "rw")
                     self._undo_failed_append(self._database)
                 yield self._database
             except (sqlite3.Error, OSError) as error:
-                self._disconnect()
-                self.failure = f"the journal {self.path} is failing: {error}"
-                self._write_failed |= write
-                raise StorageError(self.failure) from None
+                with contextlib.suppress(OSError):
+                    if self.is_in_place:  # or else this connection is all that is left of it
+                        self._disconnect()
+                fault = layout.explain(self.path, error)
+                self.failure, self._write_failed = str(fault), self._write_failed or write
+                self.damaged |= isinstance(fault, DamageError)
+                raise fault from None
             if write or not self._write_failed:
                 self.failure, self._write_failed = None, False
 
@@ -181,69 +227,18 @@ class Journal:
             rows.append((position, arrived, command, text))
         tuples = ",".join(["(?,?,?,?,?,?)"] * len(records))
         database.execute(f"INSERT INTO entries VALUES {tuples}", values)
-        self._newest = rows if len(rows) == 1 else []
+        self._newest = rows if sum(len(row[3] or "") for row in rows) < _AT_HAND_BYTES else []
         self.last, self.last_arrived = rows[-1][:2]
 
 
 def read_journal(state_dir: Path, stream: str, after: int = 0) -> tuple[int, Iterator[Entry]]:
     """A stream's seed, and its entries from a position to now. The daemon may be running."""
-    path = journal_path(state_dir, stream)
-    if not path.is_file():
-        raise InputError(f"the stream {stream!r} has no journal yet: there is no {path}")
-    with _reading(path) as database:
-        seed = read_meta(database, "seed")
-        (last,) = database.execute("SELECT coalesce(max(id), 0) FROM entries").fetchone()
-    if seed is None:
-        raise InputError(f"the stream {stream!r} has no journal yet: {path} is empty")
-    return seed, _entries(path, after, last)
+    stored = StoredJournal(state_dir, stream)
+    if stored.damage:
+        raise DamageError(stored.damage)
+    return stored.seed, stored.entries(after)
 
 
-def read_checkpoints(state_dir: Path, stream: str) -> list[Checkpoint]:
-    """Newest first."""
-    with _reading(journal_path(state_dir, stream)) as database:
-        return _checkpoints(database)
-
-
-def _checkpoints(database: sqlite3.Connection) -> list[Checkpoint]:
-    rows = database.execute(
-        "SELECT position, skipped, fingerprint, CAST(snapshot AS BLOB), checksum "
-        "FROM checkpoints ORDER BY id DESC"
-    ).fetchall()
-    stored = [(Checkpoint(*row[:4]), row[4]) for row in rows]
-    return [
-        each if _checksum(each) == checksum else each._replace(snapshot=None)
-        for each, checksum in stored
-    ]
-
-
-def _entries(path: Path, position: int, last: int) -> Iterator[Entry]:
-    # Page by page, because one long read would keep the daemon's write-ahead log from shrinking.
-    with _reading(path) as database:
-        while rows := read_page(database, position, last):
-            for row in rows:
-                if (entry := decode_entry(row)) is None:
-                    raise InputError(f"entry {row[0]} of the journal {path} is damaged")
-                yield entry
-            position = rows[-1][0]
-
-
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[sqlite3.Connection]:
-    try:
-        with contextlib.closing(connect(path, "ro")) as database:
-            yield database
-    except sqlite3.OperationalError as error:
-        raise InputError(f"cannot read the journal {path}: {error}") from None
-    except sqlite3.Error as error:
-        raise _damaged(path, error) from None
-
-
-def _damaged(path: Path, error: Exception) -> InputError:
-    return InputError(
-        f"the journal {path} is damaged ({error}); restore it from a backup, "
-        "or move it away to start the stream afresh"
-    )
-
-
-def _checksum(checkpoint: Checkpoint) -> int:
-    return zlib.crc32(checkpoint.snapshot or b"", zlib.crc32(repr(checkpoint[:3]).encode()))
+def _note(database: sqlite3.Connection, key: str) -> str | None:
+    row = database.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
+    return str(row[0]) if row else None

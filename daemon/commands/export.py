@@ -37,9 +37,10 @@ def main(
 ) -> None:
     """Write out a stream's journal, or its present belief. The daemon may be running."""
     from nextshot.adapters.files.outputs import refuse_overwriting, replacing
+    from nextshot.adapters.journal.reading import StoredJournal
     from nextshot.adapters.journal.state_folder import journal_path
     from nextshot.daemon.config import load_config
-    from nextshot.daemon.offline.export import export_lines, is_pruned
+    from nextshot.daemon.offline.export import export_lines
 
     loaded = load_config(config)
     name, _ = loaded.pick(stream)
@@ -48,23 +49,25 @@ def main(
     paths = {option: path for option, path in asked.items() if path}
     inputs = [config, *(journal_path(state, each) for each in loaded.streams)]
     refuse_overwriting(inputs, [*paths.values(), *filter(None, [output])])
+    journal = StoredJournal(state, name)
     if paths:
         from nextshot.daemon.offline.outputs import Outputs
         from nextshot.daemon.offline.present import present_belief
 
         prior = loaded.estimator(name)
         with (outputs := Outputs(prior.config, paths)).opened():
-            outputs.write(present_belief(prior.config, state, name))
-        if not (output or kind):
-            return
-    named_csv = output is not None and output.suffix.lower() == ".csv"
-    lines = export_lines(state, name, kind is Format.CSV if kind else named_csv)
-    with replacing(output) if output else nullcontext(sys.stdout.buffer) as file:
-        file.writelines(line.encode() for line in lines)
-        file.flush()
-    if is_pruned(state, name):
-        print(
-            "warning: [storage] keep_days has deleted older measurements, so a replay of this "
-            "export may differ from the live result",
-            file=sys.stderr,
-        )
+            outputs.write(present_belief(prior.config, journal))
+    warnings = []
+    if output or kind or not paths:
+        named_csv = output is not None and output.suffix.lower() == ".csv"
+        lines = export_lines(journal, kind is Format.CSV if kind else named_csv)
+        with replacing(output) if output else nullcontext(sys.stdout.buffer) as file:
+            file.writelines(line.encode() for line in lines)
+            file.flush()
+        if journal.pruned:
+            warnings.append(
+                "[storage] keep_days has deleted older measurements, so a replay of this "
+                "export may differ from the live result"
+            )
+    for warning in journal.warnings() + warnings:
+        print(f"warning: {warning}", file=sys.stderr)
