@@ -245,6 +245,7 @@ class StreamConfig(Table):
     arrays: dict[str, Constants] = {}
     keep: list[str] = []
     allowed: list[str] = []
+    deadline: Annotated[Number, Field(gt=0, le=86_400)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -312,7 +313,7 @@ class StreamConfig(Table):
             exclude_defaults=True,
             exclude={
                 **dict.fromkeys(("guess", "target", "checks", "batch", "stop"), True),
-                **dict.fromkeys(("columns", "source", "allowed"), True),
+                **dict.fromkeys(("columns", "source", "allowed", "deadline"), True),
                 "settings": {"__all__": {"unit", "given", "follow"}},
                 "models": {"__all__": {"derived": True, "parameters": {"__all__": {"unit"}}}},
             },

@@ -13,6 +13,7 @@ from nextshot.algorithms.belief.verdict import Verdict
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.design.planner import Planner
+from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError, SnapshotError
 from nextshot.algorithms.messages import (
     Design,
@@ -75,6 +76,17 @@ class Estimator(Stateful):
     def nearest(self, settings: Mapping[str, float]) -> Design:
         """To these settings, which are in range: for a sweep that must keep to the limits."""
         return self._planner.nearest(settings, self.count, self.estimate)
+
+    @_quietly
+    def reserve(self) -> Reserve:
+        """Good designs that differ, for `stand_in`."""
+        return self._planner.reserve(self.belief, self.count, self.estimate)
+
+    @_quietly
+    def stand_in(self, kept: Reserve, last: Measurement | None, count: int, turn: int) -> Design:
+        """A design to follow `last`, from the reserve of a belief that is elsewhere and behind."""
+        extent = self.intake.extent(last) if last else kept.last
+        return self._planner.stand_in(kept._replace(last=extent), count, turn)
 
     def tell(
         self,

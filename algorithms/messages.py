@@ -75,6 +75,9 @@ class Design(BaseModel):
     settings: dict[str, float | str]
     shots: int | None = None
     count: int
+    pending: int | None = Field(
+        None, description="Entries on disk that it does not allow for, to meet a `deadline`."
+    )
     ack: Ack | None = None
     batch: list[dict[str, float | str]] | None = Field(None, description="Starts with `settings`.")
     stop: str | None = Field(None, description="Why the experiment is done, if it is.")

@@ -17,7 +17,7 @@ from nextshot.adapters.files.text import read_text
 from nextshot.adapters.mqtt.connection import BrokerAddress
 from nextshot.adapters.mqtt.embedded_broker import local_address
 from nextshot.adapters.mqtt.source import check_source
-from nextshot.adapters.mqtt.topics import overlap, stream_topic
+from nextshot.adapters.mqtt.topics import overlap, stream_topic, unshared
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import ConfigError, InputError, under_key
 from nextshot.algorithms.validation import Table, parse, quote, suggest
@@ -92,11 +92,27 @@ class StorageConfig(Table):
     keep_days: Annotated[float, Field(gt=0, le=1e5)] | None = None
 
 
+class WorkersConfig(Table):
+    """The processes that do the inference."""
+
+    count: Annotated[int, Field(ge=1, le=1000)] | None = None
+    memory_mb: Annotated[float, Field(ge=200)] = 4096
+    timeout: Annotated[float, Field(ge=1, le=1e6)] = 120
+
+    @property
+    def processes(self) -> int:
+        """As many as this process may use of the cores, unless `count` says otherwise."""
+        from joblib import cpu_count
+
+        return self.count or int(cpu_count())
+
+
 _SERVICE_TABLES: dict[str, type[Table]] = {
     "broker": BrokerConfig,
     "embedded": EmbeddedConfig,
     "http": HttpConfig,
     "storage": StorageConfig,
+    "workers": WorkersConfig,
 }
 
 
@@ -108,6 +124,7 @@ class Config(Table):
     embedded: EmbeddedConfig = EmbeddedConfig()
     http: HttpConfig = HttpConfig()
     storage: StorageConfig = StorageConfig()
+    workers: WorkersConfig = WorkersConfig()
     _folder: Path | None = PrivateAttr(None)
     _password: str | None = PrivateAttr(None)
 
@@ -136,7 +153,7 @@ class Config(Table):
                 continue
             # A broker may deliver a message once for each subscription that it matches.
             for other in (stream_topic(name, "design"), stream_topic(name, "measurement"), *taken):
-                if overlap(topic, other):
+                if overlap(unshared(topic), unshared(other)):
                     raise ValueError(
                         f"streams.{name}.source.topic: {quote(topic)} also matches {quote(other)}, "
                         "so a message could count twice; make it narrower"

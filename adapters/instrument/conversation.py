@@ -19,6 +19,7 @@ from nextshot.algorithms.messages import Design, Estimate, Measurement
 from nextshot.algorithms.validation import suggest
 
 FIRST_RESEND_SECONDS, LAST_RESEND_SECONDS = 1.0, 8.0
+_HANG_UPS, _LARGE_BYTES = 3, 100_000  # so many, on a payload so large, are no accident
 SILENCE_SECONDS = 16.0  # three of the daemon's heartbeats
 
 
@@ -57,6 +58,7 @@ class Conversation:
         self._state: str | None = None
         self._others: set[str] = set()
         self._send_at, self._patience = -math.inf, FIRST_RESEND_SECONDS
+        self._hang_ups = 0
 
     @property
     def alive(self) -> bool:
@@ -82,6 +84,20 @@ class Conversation:
         self._others.clear()
         self._send_at_once()
 
+    def hung_up(self) -> None:
+        """The broker has dropped the connection, which is all that it says of its size limit."""
+        just_sent = self._clock() < self._send_at and self._patience <= 2 * FIRST_RESEND_SECONDS
+        self._hang_ups = self._hang_ups + 1 if self.outbox and just_sent else 0
+        if self._hang_ups >= _HANG_UPS:
+            oldest = self.outbox[0]
+            if (size := len(oldest.model_dump_json(exclude_none=True))) > _LARGE_BYTES:
+                self._settle(oldest.run, oldest.seq)
+                self._on_rejected(
+                    oldest,
+                    f"the broker hangs up each time that it is sent these {size:,} bytes; raise "
+                    "its limit (Mosquitto's max_packet_size), or send the trace in parts",
+                )
+
     def hear(self, topic: str, payload: bytes, retained: bool) -> None:
         with contextlib.suppress(ValueError):  # anybody can publish anything on these topics
             if topic == stream_topic(self._stream, "design"):
@@ -106,7 +122,9 @@ class Conversation:
         if self._state == "recovering":
             return f"the daemon is still recovering {name} from its journal"
         if self._state == "failed":
-            return f"the model of {name} has failed; see the daemon's log"
+            return (
+                f"the model or the journal of {name} has failed; see /readyz, or the daemon's log"
+            )
         if self._others and self._state is None:
             return f"no daemon serves {name}; {suggest(self._stream, sorted(self._others))}"
         return (
@@ -142,6 +160,7 @@ class Conversation:
         if not self.outbox or (self.outbox[0].run, self.outbox[0].seq) != (run, seq):
             return None
         self._send_at_once()
+        self._hang_ups = 0
         return self.outbox.popleft()
 
     def _send_at_once(self) -> None:

@@ -81,7 +81,7 @@ class Core:
         self._verdicts: dict[int | None, str | None] = {}  # by the seq of each waiting `tell`
         self._wakers: set[Callable[[], object]] = set()
         self._estimate_readers = 0
-        self._closed = False
+        self._closed = self._was_connected = False
         topics = [stream_topic(stream, "design"), stream_topic(stream, "rejected"), f"{STATUS}/#"]
         self._link = Link(broker, topics, self._on_message, self._on_change)
         self._link.start()
@@ -121,13 +121,15 @@ class Core:
             raise MeasurementError(reason)
 
     def _estimate(self) -> Steps[Estimate]:
-        least = (yield from self._ask(wait_if_paused=False)).count
+        told = yield from self._ask(wait_if_paused=False)
+        least = told.count + (told.pending or 0)
 
         def current() -> Estimate | None:
             design, estimate = self._conversation.design, self._conversation.estimate
             # A count above the design's is from before a reset.
-            if design and estimate and min(least, design.count) <= estimate.count <= design.count:
-                return estimate
+            if design and estimate:
+                most = design.count + (design.pending or 0)
+                return estimate if min(least, most) <= estimate.count <= design.count else None
             return None
 
         with self._listening_to_estimates():
@@ -146,7 +148,7 @@ class Core:
     def _until(
         self, ready: Callable[[], Result | None], lacking: str, pausable: bool = False
     ) -> Steps[Result]:
-        since, logged = time.monotonic(), ""
+        since, logged, count = time.monotonic(), "", None
         while True:
             with self._lock:
                 self._require_open()
@@ -156,6 +158,8 @@ class Core:
                 design = self._conversation.design
                 trouble = self._trouble()
                 kept = _KEPT if self._conversation.outbox else ""
+            if design and design.pending and design.count != count:  # it is catching up
+                since, count = time.monotonic(), design.count
             waited = time.monotonic() - since
             if self._link.refused:
                 raise ConfigError(f"{self._link.trouble}{kept}")
@@ -224,6 +228,9 @@ class Core:
 
     def _on_change(self) -> None:
         with self._lock:
+            if self._was_connected and not self._link.connected:
+                self._conversation.hung_up()
+            self._was_connected = self._link.connected
             self._conversation.forget()
             self._send_due()
             self._wake()

@@ -23,6 +23,8 @@ _SECONDS = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
 _GAUGES = {
     "broker_connected": "1 while the daemon is connected to the broker.",
     "ready": "1 while /readyz passes.",
+    "workers": "Worker processes.",
+    "workers_memory_bytes": "Resident memory of the worker processes, together.",
     "stream_ready": "1 while the stream can answer a measurement.",
     "stream_contested": "1 while another daemon serves the stream too.",
     "journal_failing": "1 while the journal cannot be written or read.",
@@ -58,6 +60,7 @@ class StreamMeters:
 
     outcomes: dict[str, Counter]
     model_errors: Counter
+    stand_ins: Counter
     update: Histogram
     round_trip: Histogram
 
@@ -73,6 +76,15 @@ class Metrics(Collector):
         ProcessCollector(registry=registry)
         self.connections = Counter(
             "nextshot_broker_connections", "Connections made to the broker.", registry=registry
+        )
+        self.workers_lost = Counter(
+            "nextshot_workers_lost", "Workers that crashed or were ended.", registry=registry
+        )
+        self._stand_ins = Counter(
+            "nextshot_stand_ins",
+            "Designs sent from an older belief, to meet the deadline.",
+            ["stream"],
+            registry=registry,
         )
         self._outcomes = Counter(
             "nextshot_measurements",
@@ -95,6 +107,7 @@ class Metrics(Collector):
         return StreamMeters(
             {outcome: self._outcomes.labels(name, outcome) for outcome in OUTCOMES},
             self._model_errors.labels(name),
+            self._stand_ins.labels(name),
             self._update.labels(name),
             self._round_trip.labels(name),
         )

@@ -15,7 +15,7 @@ from nextshot.algorithms import tuning
 from nextshot.algorithms.belief.blackout import Blackout
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.design import route, utility
+from nextshot.algorithms.design import reserve, route, utility
 from nextshot.algorithms.design.checks import Checks
 from nextshot.algorithms.design.choices import Choices, picked
 from nextshot.algorithms.design.contender import Aim, Contender
@@ -51,6 +51,20 @@ class Optimiser:
         contenders, shares = self._contenders(regime, now.turn)
         first = first or self._first(regime, now, contenders, shares)
         return [first] if self._batch == 1 else self._fill_batch(first, contenders, shares, now)
+
+    def spread(self, regime: Regime, now: Occasion) -> list[dict[str, float]]:
+        """Good designs that differ, for a `Reserve`."""
+        (contenders, shares), size = self._contenders(regime, now.turn), 4 * reserve.SIZE
+
+        def worth(settings: Columns, size: int) -> Array:
+            outlooks = [each.outlooks(settings, size, now.weight) for each in contenders]
+            return _worth(contenders, shares, outlooks)
+
+        score = self._per_cost(now.choices.over_the_sweep(worth), now)
+        found, settings = now.choices.candidates(now.parents, size, now.turn)
+        parents = found[:, np.argsort(-score(settings, size))[:PARENTS]].clip(0, 1)
+        _, settings = now.choices.candidates(parents, size, now.turn + 1)
+        return reserve.draw(settings, score(settings, size), np.random.default_rng(now.turn))
 
     def test(self, regime: Regime, now: Occasion) -> dict[str, float] | None:
         """The design that would tell most of a term that could matter and is still untested."""

@@ -1,5 +1,6 @@
 """Puts a design together: the settings by the chosen method, and whether to stop."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -7,10 +8,12 @@ import numpy as np
 from nextshot.algorithms.belief.regime import Regime
 from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.config import StopConfig, StreamConfig
+from nextshot.algorithms.design import reserve
 from nextshot.algorithms.design.choices import Choices
 from nextshot.algorithms.design.guess import Guess
 from nextshot.algorithms.design.knobs import PARENTS
 from nextshot.algorithms.design.optimiser import Occasion, Optimiser
+from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.design.rules import Rules
 from nextshot.algorithms.design.stopping import budget_spent, goal_met
 from nextshot.algorithms.errors import ConfigError
@@ -71,12 +74,10 @@ class Planner(Stateful):
 
     def plan(self, belief: Supervisor, count: int, estimate: Callable[[], Estimate]) -> Design:
         config, regime, rules = self._config, belief.regime, self._rules
-        choices = self._plain_choices or Choices(rules, self._last, self._means(estimate))
-        now = Occasion(choices, self._parents, self._weight, count, count + self._seed % 1_000_003)
-        stop, first = (
-            config.stop and budget_spent(config.stop, count + self._left_out, self._spent),
-            None,
-        )
+        now = self._occasion(self._last, self._means(estimate), count)
+        choices = now.choices
+        spent = (count + self._left_out, self._spent)
+        stop, first = budget_spent(config.stop, *spent) if config.stop else None, None
         obstacle = choices.obstacle(now.parents, now.turn)
         can_choose = bool(rules.free and not obstacle)
         if config.stop and not stop and count and (stop := goal_met(config.stop, regime, estimate)):
@@ -90,14 +91,34 @@ class Planner(Stateful):
             regime = blackout.seeker
         if self._missed and can_choose:  # the belief is as it was, and so would the design be
             first = choices.anywhere(np.random.default_rng([self._seed, count, self._left_out]))
-        designs = list(map(choices.published, self._batch(regime, now, first)))
-        return Design(
-            settings=designs[0],
-            shots=config.shots,
-            count=count,
-            batch=designs if config.batch > 1 else None,
-            stop=stop,
-        )
+        return self._design(self._batch(regime, now, first), now, stop)
+
+    def reserve(self, belief: Supervisor, count: int, estimate: Callable[[], Estimate]) -> Reserve:
+        means = self._means(estimate)
+        now = self._occasion(self._last, means, count)
+        regime = belief.blackout.seeker if belief.blackout else belief.regime
+        if not self._rules.free or now.choices.obstacle(now.parents, now.turn):
+            return Reserve([], means, self._last)
+        if not self._guess:
+            return Reserve(self._optimiser.spread(regime, now), means, self._last)
+        rng = np.random.default_rng([self._seed, count, 1])
+        guesses = [self._guess.choose(regime, rng) for _ in range(reserve.SIZE)]
+        return Reserve(guesses, means, self._last)
+
+    def stand_in(self, kept: Reserve, count: int, turn: int) -> Design:
+        """The reserve's designs in turn, held to the limits. It needs no belief and no model."""
+        config, now = self._config, self._occasion(kept.last, kept.means, count)
+        stop = budget_spent(config.stop, count, 0.0) if config.stop else None
+        if obstacle := now.choices.obstacle(now.parents, now.turn):
+            return Design(settings={}, count=count, stop=stop, paused=True, reason=obstacle)
+        turns, rng = itertools.count(turn * config.batch), np.random.default_rng(turn)
+
+        def wanted() -> dict[str, float]:
+            if kept.designs:
+                return kept.designs[next(turns) % len(kept.designs)]
+            return now.choices.anywhere(rng) if self._rules.free else {}
+
+        return self._design(self._chain(wanted, now, None), now, stop)
 
     def nearest(
         self, wanted: Mapping[str, float], count: int, estimate: Callable[[], Estimate]
@@ -107,20 +128,38 @@ class Planner(Stateful):
             return Design(settings={}, count=count, paused=True, reason=obstacle)
         return Design(settings=choices.published(choices.nearest(wanted, count)), count=count)
 
+    def _occasion(self, last: list[list[float]], means: Values, count: int) -> Occasion:
+        choices = self._plain_choices or Choices(self._rules, last, means)
+        return Occasion(choices, self._parents, self._weight, count, count + self._seed % 1_000_003)
+
+    def _design(self, batch: list[dict[str, float]], now: Occasion, stop: str | None) -> Design:
+        designs = list(map(now.choices.published, batch))
+        return Design(
+            settings=designs[0],
+            shots=self._config.shots,
+            count=now.count,
+            batch=designs if self._config.batch > 1 else None,
+            stop=stop,
+        )
+
     def _batch(
         self, regime: Regime, now: Occasion, first: dict[str, float] | None
     ) -> list[dict[str, float]]:
-        """It is cut short where the limits leave no way on."""
         if self._rules.free and not self._guess:
             return self._optimiser.choose(regime, now, first)
-        rng, choices = np.random.default_rng([self._seed, now.count]), now.choices
-        designs = [first] if first else []
+        rng, guess = np.random.default_rng([self._seed, now.count]), self._guess
+        return self._chain(lambda: guess.choose(regime, rng) if guess else {}, now, first)
+
+    def _chain(
+        self, wanted: Callable[[], dict[str, float]], now: Occasion, first: dict[str, float] | None
+    ) -> list[dict[str, float]]:
+        """A batch, which is cut short where the limits leave no way on."""
+        designs, choices = [first] if first else [], now.choices
         while len(designs) < self._config.batch:
             choices = choices.after(designs[-1]) if designs else choices
             if designs and choices.obstacle(now.parents, now.turn):
                 break
-            wanted = self._guess.choose(regime, rng) if self._guess else {}
-            designs.append(choices.nearest(wanted, now.turn) if self._config.settings else {})
+            designs.append(choices.nearest(wanted(), now.turn) if self._config.settings else {})
         return designs
 
     def _means(self, estimate: Callable[[], Estimate]) -> Values:

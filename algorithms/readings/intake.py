@@ -49,6 +49,12 @@ class Intake:
         settings = self._fields(measurement)[: len(self._accepted)]
         return [each[-1] if isinstance(each, list) else each for each in settings]
 
+    def extent(self, measurement: Measurement) -> list[list[float]]:
+        """The last, the least and the greatest value of each setting."""
+        settings = self._fields(measurement)[: len(self._accepted)]
+        ends = [[end(x) if isinstance(x, list) else x for x in settings] for end in (min, max)]
+        return [self.last_settings(measurement), *ends]
+
     def check(self, measurement: Measurement) -> None:
         """Refuses what `rows` would, but tries only those points of a trace that could fail."""
         columns, first = self._kept(self._fields(measurement), measurement), len(self._accepted)

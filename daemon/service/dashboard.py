@@ -91,7 +91,7 @@ def _summary(stream: Stream) -> dict[str, Any]:
         "warnings": estimate.health.warnings if estimate else [],
         "count": estimate.count if estimate else None,
         "backlog": stream.backlog,
-        "skipped": stream.worker.belief.skipped,
+        "skipped": stream.inference.skipped,
         "idle_seconds": stream.idle_seconds,
         "headline": _headline(stream),
     }
@@ -100,7 +100,7 @@ def _summary(stream: Stream) -> dict[str, Any]:
 def _state(stream: Stream) -> tuple[str, str]:
     estimate, design = stream.estimate, stream.design
     if stream.state == "failed":
-        return "failed", "The model has failed, so what is shown may be out of date."
+        return "failed", "The model or the journal has failed, so what is shown may be out of date."
     if stream.state == "recovering" or estimate is None or design is None:
         return "recovering", f"Recovering from the journal: {stream.backlog:,} entries to go."
     if design.paused:

@@ -5,11 +5,11 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from nextshot.adapters.journal.state_folder import StorageError, hold_lock, journal_path
-from nextshot.adapters.journal.store import Journal
+from nextshot.adapters.journal.state_folder import StorageError
 from nextshot.adapters.monitoring.http import monitoring_routes, serve_http
 from nextshot.adapters.monitoring.metrics import Metrics, Sample
 from nextshot.adapters.mqtt.connection import BrokerAddress
@@ -20,13 +20,16 @@ from nextshot.daemon.config import Config
 from nextshot.daemon.logs import Level, ThrottledLog, configure_logs
 from nextshot.daemon.service.dashboard import dashboard_routes
 from nextshot.daemon.service.link import Link
+from nextshot.daemon.service.seat import Seat, Session
 from nextshot.daemon.service.shards import Shard
 from nextshot.daemon.streams.pool import PATIENCE_SECONDS, Pool
 from nextshot.daemon.streams.stream import Stream
+from nextshot.daemon.workers.supervisor import Supervisor
 
-_THREADS = 4  # enough for some to wait on the disk while one computes
+_THREADS = 4  # that wait on the disk
 _STOP_SECONDS = 4.0
 _RETRY_SECONDS = 1.0
+_WATCH_SECONDS = 2.0
 
 
 class Service:
@@ -43,10 +46,12 @@ class Service:
         self.streams: dict[str, Stream] = {}
         self._log = ThrottledLog()
         self._metrics = Metrics(self._samples)
-        self._embedded = None if config.broker else EmbeddedBroker(*config.embedded.host_and_port)
+        listen, report = config.embedded.host_and_port, partial(self._log, "warning")
+        self._embedded = None if config.broker else EmbeddedBroker(*listen, report)
         status_topic = f"{STATUS}/{shard.name}" if shard else STATUS
         self._link = Link(self._locate_broker, status_topic, self._metrics.connections)
-        self._pool = Pool(_THREADS)
+        self._pool = Pool(_THREADS, lambda x: self._log("error", "internal error", exc_info=x))
+        self.supervisor = Supervisor(config.workers, len(served), self._metrics)
         self._storage_trouble: str | None = None
         self._started, self._ended = threading.Event(), threading.Event()
         self._stopping = False
@@ -77,7 +82,9 @@ class Service:
     async def _serve(self) -> None:
         async with contextlib.AsyncExitStack() as stack:
             # The state comes first: to a second daemon, the ports in use are only a symptom.
-            identity = self._try_state(stack)
+            seat = self._try_state(stack)
+            stack.callback(self.supervisor.close)
+            self.supervisor.start()
             routes = monitoring_routes(self._metrics.render, self._crashes, self.problems)
             routes += dashboard_routes(lambda: self.streams, self.problems)
             server = serve_http(*self._config.http.host_and_port, routes)
@@ -93,23 +100,32 @@ class Service:
                 streams=list(self._priors),
             )
             self._started.set()
-            while identity is None and not self._stopping:
+            while seat is None and not self._stopping:
                 await asyncio.sleep(_RETRY_SECONDS)
-                identity = self._try_state(stack)
-            if identity is not None:
-                await self._serve_streams(identity)
+                seat = self._try_state(stack)
+            if seat is not None:
+                await self._serve_streams(seat)
         self._log("info", "stopped")
 
-    async def _serve_streams(self, identity: str) -> None:
+    async def _serve_streams(self, seat: Seat) -> None:
         streams = self.streams.values()
+        inferences = [stream.inference for stream in streams]
         # The embedded broker ends with the daemon, so there is no absence for a session to bridge.
-        session = None if self._embedded else identity
+        session = Session(self._embedded.owner, False, []) if self._embedded else seat.session
         link = asyncio.create_task(self._link.run(self.streams, session))
-        await self._tend(until=lambda: self._stopping or link.done())
-        for stream in streams:
-            stream.worker.stop()
+        watch = asyncio.create_task(self._watch(seat))
+
+        def is_over() -> bool:
+            self.supervisor.tend(inferences)
+            return self._stopping or link.done()
+
+        await self._tend(is_over)
+        self._stopping = True
+        for inference in inferences:
+            inference.stop()
         # A model that crawls is left behind: what it has not finished is in the journal.
-        await self._tend(lambda: all(each.worker.task.done for each in streams), _STOP_SECONDS)
+        workers = self.supervisor.workers
+        await self._tend(lambda: all(x.is_ending or not x.streams for x in workers), _STOP_SECONDS)
         while link.cancel():  # Python 3.11's wait_for can swallow a cancellation
             await self._tend(link.done, _STOP_SECONDS)
         for stream in streams:
@@ -118,8 +134,31 @@ class Service:
         self._pool.close()
         if lost := sum(stream.recorder.waiting for stream in streams):
             self._log("error", "measurement shed", count=lost, reason="not written before the stop")
+        await watch
         if not link.cancelled():
             link.result()
+
+    async def _watch(self, seat: Seat) -> None:
+        watched_at = time.monotonic()
+        while not self._stopping:
+            await asyncio.sleep(4 * PATIENCE_SECONDS)
+            if time.monotonic() - watched_at > _WATCH_SECONDS or self._broker_has_ended():
+                try:
+                    await asyncio.to_thread(self._mend, seat)
+                except (InputError, StorageError, OSError) as error:
+                    self._log("error", "cannot recover", reason=str(error))
+                    await asyncio.sleep(_RETRY_SECONDS)
+                watched_at = time.monotonic()
+
+    def _broker_has_ended(self) -> bool:
+        return self._embedded is not None and self._embedded.pid is None
+
+    def _mend(self, seat: Seat) -> None:
+        if self._embedded and not self._embedded.answers():
+            self._log("error", "embedded broker restarted", reason="it did not answer")
+            self._embedded.stop()
+            self._embedded.start()
+        seat.keep()
 
     async def _tend(self, until: Callable[[], bool], seconds: float = float("inf")) -> None:
         deadline = time.monotonic() + seconds
@@ -128,36 +167,30 @@ class Service:
             await asyncio.sleep(PATIENCE_SECONDS)
         await asyncio.sleep(0)  # for what the threads have last handed to the event loop
 
-    def _try_state(self, stack: contextlib.AsyncExitStack) -> str | None:
-        """Lock and open every journal. Returns this state's identity, or None if the disk fails."""
-        folder = self._config.storage.dir
+    def _try_state(self, stack: contextlib.AsyncExitStack) -> Seat | None:
+        """Lock the state and open the journals. Returns None if the disk fails."""
         name = f"shard {self._shard.name}" if self._shard else "all streams"
+        sources = {x.config.source.topic for x in self._priors.values() if x.config.source}
         try:
-            with contextlib.ExitStack() as attempt:
-                identity = attempt.enter_context(hold_lock(folder, name))
-                journals = {each: self._open_journal(each, attempt) for each in self._priors}
-                stack.enter_context(attempt.pop_all())
+            seat = Seat(self._config.storage.dir, name, sorted(sources))
         except StorageError as error:
             if str(error) != self._storage_trouble:
                 self._log("error", "journal failing", reason=str(error))
             self._storage_trouble = str(error)
             return None
-        self.streams = {name: self._stream(name, journal) for name, journal in journals.items()}
+        stack.callback(seat.close)
+        self.streams = {
+            name: stack.enter_context(contextlib.closing(self._stream(name)))
+            for name in self._priors
+        }
         self._storage_trouble = None
-        return f"{identity} {folder}"
+        return seat
 
-    def _open_journal(self, name: str, stack: contextlib.ExitStack) -> Journal:
-        folder, prior = self._config.storage.dir, self._priors[name]
-        stack.enter_context(hold_lock(folder, f"{name}.lock"))
-        seeded = prior.config.seed is not None
-        journal = Journal(journal_path(folder, name), prior.seed, replace_seed=seeded)
-        return stack.enter_context(contextlib.closing(journal))
-
-    def _stream(self, name: str, journal: Journal) -> Stream:
+    def _stream(self, name: str) -> Stream:
         return Stream(
             name,
             self._priors[name],
-            journal,
+            self._config.storage.dir,
             pool=self._pool,
             keep_days=self._config.storage.keep_days,
             meters=self._metrics.for_stream(name),
@@ -166,11 +199,9 @@ class Service:
         )
 
     async def _locate_broker(self) -> BrokerAddress:
-        """Afresh for each attempt: a password may have been changed, or our own broker killed."""
+        """Afresh for each attempt: a password may have been changed."""
         if self._embedded is None:
             return await asyncio.to_thread(self._config.broker_address)
-        if self._embedded.pid is None:
-            self._embedded.start()
         return self._embedded.address
 
     def _crashes(self) -> list[str]:
@@ -180,6 +211,7 @@ class Service:
     def _samples(self) -> Iterator[Sample]:
         yield "broker_connected", {}, self._link.connected
         yield "ready", {}, not self.problems()
+        yield from self.supervisor.samples()
         contested = self._link.rivals.contested()
         for name in self._priors:
             yield "stream_contested", {"stream": name}, name in contested

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import hashlib
 import random
 import secrets
 import socket
@@ -14,10 +13,11 @@ from prometheus_client import Counter
 
 from nextshot.adapters.mqtt.client import Client, explain
 from nextshot.adapters.mqtt.connection import BrokerAddress
-from nextshot.adapters.mqtt.topics import ROOT, STATUS, overlap, stream_topic
+from nextshot.adapters.mqtt.topics import ROOT, STATUS, overlap, stream_topic, unshared
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.service.presence import HEARTBEAT_SECONDS, Echoes, Rivals, Status
+from nextshot.daemon.service.seat import Session
 from nextshot.daemon.streams.stream import Stream
 
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 0.1, 5.0
@@ -25,7 +25,7 @@ _SILENCE_SECONDS = 60
 
 
 class Link:
-    """`locate` gives the broker's address before each attempt; `identity` names the session."""
+    """`locate` gives the broker's address before each attempt."""
 
     def __init__(
         self,
@@ -73,17 +73,14 @@ class Link:
             self._status_due = True
             asyncio.get_running_loop().call_later(0.02, self._send_status)
 
-    async def run(self, streams: dict[str, Stream], identity: str | None) -> None:
-        """Until cancelled. With an `identity`, the broker keeps a session while we are away."""
+    async def run(self, streams: dict[str, Stream], session: Session) -> None:
+        """Until cancelled."""
         self._streams, self.rivals = streams, Rivals(streams)
         for name, stream in streams.items():
             self._routes[stream_topic(name, "measurement")] = stream.receive_measurement
             self._routes[stream_topic(name, "command")] = stream.receive_command
             if stream.config.source:
                 self._sources.setdefault(stream.config.source.topic, []).append(stream)
-        # A session keeps its subscriptions, and an old wildcard could deliver a message twice.
-        digest = hashlib.sha256(ascii((identity, sorted(self._sources))).encode()).hexdigest()
-        session = f"nextshot{digest[:15]}" if identity else None
         delay = _FIRST_RETRY_SECONDS
         while True:
             started = time.monotonic()
@@ -95,12 +92,16 @@ class Link:
             delay = _FIRST_RETRY_SECONDS if stable else min(1.5 * delay, _LAST_RETRY_SECONDS)
             await asyncio.sleep(delay * random.uniform(0.5, 1))
 
-    async def _connect(self, address: BrokerAddress, session: str | None) -> None:
+    async def _connect(self, address: BrokerAddress, session: Session) -> None:
         goodbye = self._offline.model_dump_json(exclude_defaults=True)
         will = aiomqtt.Will(self._status_topic, goodbye, qos=1, retain=True)
         try:
-            async with Client(address, self._receive, session=session, will=will) as client:
+            kept = session.name if session.lasting else None
+            client = Client(address, self._receive, session=kept, name=session.name, will=will)
+            async with client:
                 try:
+                    for topic in session.former_sources:
+                        client.leave(topic)  # or an old wildcard could deliver a message twice
                     await self._subscribe(client)
                     self._log("info", "connected", broker=address.url)
                     await self._attend(client)
@@ -163,7 +164,7 @@ class Link:
             route(payload, retained)
         elif not topic.startswith(f"{ROOT}/"):
             for wanted, streams in self._sources.items():
-                for stream in streams if overlap(wanted, topic) else ():
+                for stream in streams if overlap(unshared(wanted), topic) else ():
                     self._ever_received = True
                     stream.receive_measurement(payload, retained, foreign=True)
         elif not retained:  # a retained status or design may be that of a daemon long gone

@@ -6,23 +6,22 @@ no second path that could give another result.
 """
 
 import contextlib
+import functools
 import hashlib
 import sys
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Protocol
 
-from nextshot.adapters.journal.entries import Entry
+from nextshot.adapters.journal.checkpoints import Checkpoint
+from nextshot.adapters.journal.entries import Command, Entry
 from nextshot.adapters.journal.state_folder import StorageError
-from nextshot.adapters.journal.store import Checkpoint, Journal
-from nextshot.adapters.monitoring.metrics import StreamMeters
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Caution, Estimate, Measurement
-from nextshot.daemon.logs import ThrottledLog
-from nextshot.daemon.streams.fixed_values import note_fixed_values
+from nextshot.algorithms.messages import Measurement
 
 # A checkpoint is due after this much work, which is what a restart has to do again.
 _WORK_SECONDS = 0.5
@@ -31,27 +30,43 @@ _CHECKPOINT_SECONDS = 30
 MODEL_FAULTS = (Exception, SystemExit)
 
 
+class Source(Protocol):
+    """A `Journal`, here or in another process."""
+
+    seed: int
+    last: int
+    pruned: int
+
+    def read(self, after: int) -> list[tuple[int, Entry | None]]: ...
+    def last_command(self, among: Sequence[Command], until: int) -> tuple[int, Command | None]: ...
+    def checkpoints(self) -> list[Checkpoint]: ...
+    def left_out(self, fingerprint: str) -> list[int]: ...
+    def save(self, checkpoint: Checkpoint) -> None: ...
+
+
 class Follower:
-    """For one thread. `on_fault` hears of each measurement that makes the model throw."""
+    """For one thread. `on_fault` hears of each measurement that makes the model throw.
+
+    `mark` is given an entry's position while it is taken in, and afterwards what it returned.
+    """
 
     def __init__(
         self,
         config: StreamConfig,
-        journal: Journal,
-        meters: StreamMeters,
-        log: ThrottledLog,
+        journal: Source,
+        log: Callable[..., None],
         on_fault: Callable[[int, Measurement, str], None],
+        mark: Callable[[int], int] = int,
     ) -> None:
         self._config = config.model_copy(update={"seed": journal.seed})
-        self._fingerprint = fingerprint_of(self._config)
-        self._journal, self._meters, self._log, self._on_fault = journal, meters, log, on_fault
+        self._fingerprint = ""
+        self._journal, self._log, self._on_fault, self._mark = journal, log, on_fault, mark
         self._estimator: Estimator | None = None
         self._ahead: deque[tuple[int, Entry | None]] = deque()
         self._faulty: set[int] = set()
         self._saved_position, self._saved_at, self._work = 0, -float("inf"), 0.0
         self.position = self.skipped = 0
-        self.paused = self._has_loaded = False
-        self._refitted: Caution | None = None
+        self.paused = False
 
     @property
     def loaded(self) -> bool:
@@ -63,18 +78,13 @@ class Follower:
             raise RuntimeError("the belief is being recovered")
         return self._estimator
 
-    def estimate(self) -> Estimate:
-        """The estimator's, with any doubt that only the journal knows of."""
-        estimate = self.estimator.estimate()
-        estimate.health.warnings += filter(None, [self._refitted])
-        return estimate
-
     def load(self) -> None:
         """Go to the newest sound checkpoint, or else to the prior, as of the last reset."""
         reset, _ = self._journal.last_command(("reset",), self._journal.last)
-        if not self._has_loaded:
-            self._refitted, self._has_loaded = note_fixed_values(self._config, self._journal), True
-        estimator, position, skipped = self._restore(reset) or (Estimator(self._config), reset, 0)
+        prior = Estimator(self._config)  # which imports the modules for the fingerprint
+        self._fingerprint = fingerprint_of(self._config)
+        self._faulty.update(self._journal.left_out(self._fingerprint))
+        estimator, position, skipped = self._restore(reset) or (prior, reset, 0)
         if position < self._journal.pruned:
             self._log(
                 "warning",
@@ -86,20 +96,24 @@ class Follower:
         self._saved_position, self.paused = position, command == "pause"
         self._ahead.clear()
 
-    def step(self) -> None:
-        """Take in the next entry. After a fault in the model, `load` is needed again."""
+    def step(self) -> list[float]:
+        """Take in the next entry. After a fault in the model, `load` is needed again.
+
+        Returns the seconds that the update took, if there was one.
+        """
         if not self._ahead:
             self._ahead.extend(self._journal.read(self.position))
-        position, entry = self._ahead.popleft()
+        (position, entry), seconds = self._ahead.popleft(), []
         if entry is None:
             self._skip(position, "the entry is damaged")
         elif position in self._faulty:
             self.skipped += 1
             self._work += _WORK_SECONDS  # save at once, so that the next fault need not come here
         else:
-            self._apply(position, entry)
+            seconds = [self._apply(position, entry)] * (entry.command is None)
         if self.loaded:
             self.position = position
+        return seconds
 
     @property
     def unsaved(self) -> bool:
@@ -117,8 +131,8 @@ class Follower:
         self._saved_position = self.position
         self._faulty = {position for position in self._faulty if position > self.position}
 
-    def _apply(self, position: int, entry: Entry) -> None:
-        started = time.perf_counter()
+    def _apply(self, position: int, entry: Entry) -> float:
+        started, doing = time.perf_counter(), self._mark(position)
         try:
             entry.apply(self.estimator)
         except MeasurementError as error:
@@ -127,18 +141,17 @@ class Follower:
             # The update may be half done, so go back and come here again, leaving this one out.
             self._estimator = None
             self._faulty.add(position)
-            self._meters.model_errors.inc()
             self._log("error", "model failed", entry=position, exc_info=error)
             if entry.measurement is not None:
                 self._on_fault(position, entry.measurement, repr(error)[:300])
         seconds = time.perf_counter() - started
         self._work += seconds
-        if entry.command is None:
-            self._meters.update.observe(seconds)
-        elif entry.command == "reset":
-            self.skipped, self._refitted = 0, None
-        else:
+        self._mark(doing)
+        if entry.command == "reset":
+            self.skipped = 0
+        elif entry.command:
             self.paused = entry.command == "pause"
+        return seconds
 
     def _skip(self, position: int, reason: str) -> None:
         self.skipped += 1
@@ -170,5 +183,11 @@ def fingerprint_of(config: StreamConfig) -> str:
     for name in config.modules:
         if source := getattr(sys.modules.get(name), "__file__", None):
             with contextlib.suppress(OSError):
-                digest.update(Path(source).read_bytes())
+                digest.update(_as_imported(source))
     return digest.hexdigest()
+
+
+@functools.cache
+def _as_imported(source: str) -> bytes:
+    """This process goes on with the code that it has, if the file is edited."""
+    return Path(source).read_bytes()

@@ -1,7 +1,7 @@
 """A few threads on which many streams take turns, and one more for each turn that drags on.
 
 With a thread for each of hundreds of streams, they spend their time fighting for the interpreter
-lock. With a fixed number, a few models that crawl would hold up all the others.
+lock. With a fixed number, a few models or disks that crawl would hold up all the others.
 """
 
 import math
@@ -9,8 +9,6 @@ import threading
 import time
 from collections.abc import Callable
 from queue import SimpleQueue
-
-import structlog
 
 PATIENCE_SECONDS = 0.025
 
@@ -27,7 +25,7 @@ class Task:
         self._lock = threading.Lock()
         self._active = self._woken = False
         self.due, self._started = 0.0, math.inf
-        self.done = self.crashed = False
+        self.done = False
 
     @property
     def busy_seconds(self) -> float:
@@ -48,8 +46,8 @@ class Task:
         try:
             rest = self._turn()
         except BaseException as error:
-            structlog.get_logger().error("internal error", exc_info=error)
-            rest, self.crashed = None, True
+            self._pool.report(error)
+            rest = None
         self._started = math.inf
         with self._lock:
             if rest is None:
@@ -63,8 +61,11 @@ class Task:
 class Pool:
     """Its owner calls `tend` every PATIENCE_SECONDS."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(
+        self, width: int, on_crash: Callable[[BaseException], None] = print, most: int = 1000
+    ) -> None:
         self._width = self._wanted = width
+        self._on_crash, self._most, self.crashed = on_crash, most, False
         self._queue: SimpleQueue[Task | None] = SimpleQueue()
         self._tasks: list[Task] = []
         self._busy_since: dict[threading.Thread, float] = {}
@@ -83,18 +84,20 @@ class Pool:
         else:
             self._queue.put(task)
 
-    @property
-    def crashed(self) -> bool:
-        return any(task.crashed for task in self._tasks)
+    def report(self, error: BaseException) -> None:
+        """A turn has raised, and its task is done."""
+        self.crashed = True
+        self._on_crash(error)
 
     def tend(self) -> None:
         now = time.monotonic()
+        self._tasks = [task for task in self._tasks if not task.done]
         for task in self._tasks:
             if task.due <= now:
                 task.wake()
         with self._lock:
             held = sum(now - at > PATIENCE_SECONDS for at in self._busy_since.copy().values())
-            self._wanted = min(self._width + held, len(self._tasks))
+            self._wanted = min(self._width + held, len(self._tasks), self._most)
             while len(self._busy_since) < self._wanted:
                 # A daemon thread, so that a model that hangs cannot keep the process from ending.
                 thread = threading.Thread(target=self._serve, daemon=True)

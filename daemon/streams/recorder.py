@@ -1,20 +1,19 @@
 """Puts a stream's entries on disk, whatever its model is doing."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Callable
 
 from nextshot.adapters.journal.records import Outcome, Record
 from nextshot.adapters.journal.state_folder import StorageError
-from nextshot.adapters.journal.store import Journal
 from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.streams.custody import Custody
 from nextshot.daemon.streams.pool import Pool
 
 MAX_WAITING_BYTES = 64 * 2**20
 _RECORD_OVERHEAD_BYTES = 300
 _BATCH_RECORDS = 500
-_RETRY_SECONDS = 0.5
+_RETRY_SECONDS, _TEND_SECONDS = 0.5, 1.0
 
 Arrival = tuple[Record, float]  # with the time.perf_counter() of its arrival
 
@@ -23,20 +22,23 @@ class Recorder:
     """Writes whatever has gathered as one transaction, and then calls `on_stored`.
 
     While the disk fails, entries wait in memory, up to a limit, and the write is retried.
+    `on_change` is called when the journal has been let go of, or opened again.
     """
 
     def __init__(
         self,
-        journal: Journal,
+        custody: Custody,
         pool: Pool,
         log: ThrottledLog,
         on_stored: Callable[[list[Arrival], list[Outcome]], None],
+        on_change: Callable[[], None],
     ) -> None:
-        self._journal, self._log, self._on_stored = journal, log, on_stored
+        self._custody, self._log, self._on_stored = custody, log, on_stored
         self._waiting: deque[Arrival] = deque()
         # Each total has one writer at a time, so neither needs a lock.
         self._bytes_in = self._bytes_out = 0
         self._stopping = self._failing = False
+        self._on_change, self._tended_at = on_change, time.monotonic()
         self.task = pool.add(self._turn)
 
     @property
@@ -60,11 +62,16 @@ class Recorder:
 
     def _turn(self) -> float | None:
         last_try = self._stopping
+        if last_try or self._failing or time.monotonic() - self._tended_at >= _TEND_SECONDS:
+            self._tended_at, journal = time.monotonic(), self._custody.journal
+            self._custody.tend()
+            if self._custody.journal is not journal:
+                self._on_change()
         if not self._waiting:
-            return None if last_try else math.inf
+            return None if last_try else _TEND_SECONDS
         batch = [self._waiting[at] for at in range(min(self.waiting, _BATCH_RECORDS))]
         try:
-            outcomes = self._journal.append([record for record, _ in batch])
+            outcomes = self._custody.append([record for record, _ in batch])
         except StorageError as error:
             if not self._failing:
                 self._log("error", "journal failing", reason=str(error))
@@ -75,7 +82,7 @@ class Recorder:
         self._failing = False
         self._bytes_out += sum(_size(self._waiting.popleft()[0]) for _ in batch)
         self._on_stored(batch, outcomes)
-        return 0 if self._waiting or last_try else math.inf
+        return 0 if self._waiting or last_try else _TEND_SECONDS
 
 
 def _size(record: Record) -> int:

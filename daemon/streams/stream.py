@@ -1,6 +1,7 @@
 """One served stream. A measurement goes one way through it:
 
-    event loop: parse, check  ->  recorder: journal  ->  worker: update, design  ->  event loop
+    event loop: parse, check  ->  recorder: journal  ->  worker process: update, design
+    ->  event loop: answer
 
 Views such as a dashboard read `config`, `estimate`, `design`, `timeline`, `state`, `backlog`,
 `idle_seconds` and `problems()`, and await `recent` and `predict`. None of these changes the belief
@@ -11,27 +12,34 @@ import asyncio
 import contextlib
 import json
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from nextshot.adapters.dashboard.timeline import Timeline
 from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.journal.records import Outcome, Record
+from nextshot.adapters.journal.state_folder import StorageError
 from nextshot.adapters.journal.store import Journal
 from nextshot.adapters.monitoring.metrics import Sample, StreamMeters, estimate_samples
 from nextshot.adapters.mqtt.payloads import check_size, identify, parse_command, parse_measurement
 from nextshot.adapters.mqtt.source import map_payload
 from nextshot.adapters.mqtt.topics import Kind, stream_topic
 from nextshot.algorithms.belief.summary import Curve
+from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement
+from nextshot.algorithms.messages import Caution, Design, Estimate
 from nextshot.daemon.logs import Level, ThrottledLog
+from nextshot.daemon.streams.answers import Answers, Question
 from nextshot.daemon.streams.arrival_clock import ArrivalClock
+from nextshot.daemon.streams.custody import Custody
+from nextshot.daemon.streams.fixed_values import note_fixed_values
 from nextshot.daemon.streams.health_log import HealthLog
 from nextshot.daemon.streams.pool import Pool
 from nextshot.daemon.streams.recorder import Arrival, Recorder
-from nextshot.daemon.streams.worker import Question, State, Worker
+from nextshot.daemon.workers.delegate import Delegate, State
 
 Publish = Callable[[str, str, bool], None]  # topic, payload, retain
 
@@ -43,11 +51,13 @@ _CONFLICT = (
 
 
 class Stream:
+    """`close` lets go of its journal. Raises InputError if that is another daemon's."""
+
     def __init__(
         self,
         name: str,
         prior: Estimator,
-        journal: Journal,
+        folder: Path,
         *,
         pool: Pool,
         keep_days: float | None,
@@ -57,65 +67,71 @@ class Stream:
     ) -> None:
         self.name, self.config = name, prior.config
         self.estimate: Estimate | None = None
-        self.design: Design | None = None
         self.timeline = Timeline(self.config)
         self.predict_seconds = 0.0  # how long the last `predict` held up the updates
         self.state: State = "recovering"
         self._failure = ""
         self.intake = prior.intake
-        self._check, self._journal, self._meters = prior.check, journal, meters
+        self._check, self._meters = prior.check, meters
         self._publish, self._state_changed = publish, state_changed
         self._loop = asyncio.get_running_loop()
         self._log = ThrottledLog(stream=name)
         self._health_log = HealthLog(self._log)
-        self._clock = ArrivalClock(journal.last_arrived)
-        self._last_measured = min(journal.last_arrived or time.time(), time.time())
-        self.recorder = Recorder(journal, pool, self._log, self._on_stored)
-        self.worker = Worker(self.config, journal, pool, keep_days, meters, self._log, self)
+        self._answers = Answers(prior, meters, self._send_design)
+        self._custody = Custody(folder, name, prior, self._log)
+        self._custody.open()
+        self.recorder = Recorder(self._custody, pool, self._log, self._on_stored, self._on_change)
+        self.inference = Delegate(name, self.config, keep_days, meters, self._log, self)
+        self._take_up(*self._present_journal())
+
+    @property
+    def design(self) -> Design | None:
+        return self._answers.design
 
     @property
     def backlog(self) -> int:
-        return self.recorder.waiting + self._journal.last - self.worker.belief.position
+        stored = journal.last if (journal := self._journal) else 0
+        return self.recorder.waiting + stored - self.inference.position
 
     @property
     def idle_seconds(self) -> float:
         return max(time.time() - self._last_measured, 0)
 
+    def close(self) -> None:
+        self._custody.close()
+
     def problems(self) -> list[str]:
         """What keeps the stream from answering a measurement."""
         recovering = self.state == "recovering" and f"recovering, {self.backlog} entries to go"
-        found = [self._journal.failure, recovering, self._failure]
-        for what, task in (("model", self.worker.task), ("disk", self.recorder.task)):
-            if (seconds := task.busy_seconds) > _STUCK_SECONDS:
+        found = [self._custody.failure, recovering, self._failure, self.inference.absence]
+        for what, step in (("model", self.inference), ("disk", self.recorder.task)):
+            if (seconds := step.busy_seconds) > _STUCK_SECONDS:
                 found.append(f"the {what} has been at one step for {seconds:.0f} s")
         return [f"{self.name}: {problem}" for problem in found if problem]
 
     async def recent(self, count: int) -> list[Entry]:
         """Up to `count` of the newest entries since the last reset. May raise StorageError."""
-        return await asyncio.to_thread(self._journal.recent, count)
+        return await asyncio.to_thread(self._journal.recent, count) if self._journal else []
 
     async def predict(
         self, settings: Mapping[str, Sequence[float]], model: str | None = None
     ) -> dict[str, Curve]:
-        """`Estimator.predict`, between two updates. RuntimeError while the belief is recovered.
+        """`Estimator.predict`, between two updates. RuntimeError if there is no answer.
 
         It waits as long as the model's current step takes, so give it a timeout.
         """
-
-        def job(estimator: Estimator) -> dict[str, Curve]:
-            started = time.perf_counter()
-            curves = estimator.predict(settings, model)
-            self.predict_seconds = time.perf_counter() - started
-            return curves
-
-        return await asyncio.wrap_future(self.worker.submit(job))
+        asked = asyncio.run_coroutine_threadsafe(
+            self.inference.predict(settings, model), self._loop
+        )
+        curves, self.predict_seconds = await asyncio.wrap_future(asked)
+        return curves
 
     def samples(self) -> Iterator[Sample]:
         labels, estimate, design = {"stream": self.name}, self.estimate, self.design
         yield "stream_ready", labels, not self.problems()
-        yield "journal_failing", labels, self._journal.failure is not None
+        yield "journal_failing", labels, bool(self._custody.failure)
         yield "backlog", labels, self.backlog
-        yield "skipped_measurements", labels, self.worker.belief.skipped
+        yield "skipped_measurements", labels, self.inference.skipped
         yield "last_measurement_age_seconds", labels, self.idle_seconds
         yield "paused", labels, bool(design and design.paused)
         yield "done", labels, bool(design and design.stop)
@@ -129,7 +145,7 @@ class Stream:
             check_size(payload)
             found = map_payload(payload, self.config) if foreign else parse_measurement(payload)
             # A retained message comes again at each connection. Only its number can show that.
-            if retained and (found.seq is None or self._journal.pruned):
+            if retained and (found.seq is None or not self._journal or self._journal.pruned):
                 self._meters.outcomes["retained"].inc()
                 self._log("info", "retained measurement ignored")
                 return
@@ -161,7 +177,7 @@ class Stream:
     def republish(self) -> None:
         """After a connection is made: the broker may have lost what it retained."""
         if self.design is not None:
-            self._send("design", self.design.model_dump_json(exclude_none=True))
+            self._send_design(self.design)
         if self.estimate is not None:
             self._send("estimate", self.estimate.model_dump_json(exclude_none=True))
 
@@ -173,59 +189,87 @@ class Stream:
     def _send(self, kind: Kind, payload: str) -> None:
         self._publish(stream_topic(self.name, kind), payload, kind != "rejected")
 
-    def _send_designs(self, design: Design, acks: list[Ack]) -> None:
-        for self.design in [design.model_copy(update={"ack": ack}) for ack in acks] or [design]:
-            self._send("design", self.design.model_dump_json(exclude_none=True))
+    def _send_design(self, design: Design) -> None:
+        self._send("design", design.model_dump_json(exclude_none=True))
 
-    def _send_estimate(self, estimate: Estimate, position: int) -> None:
+    def _take_up(self, journal: Journal | None, last: int, refitted: Caution | None) -> None:
+        self._journal, self._refitted = journal, refitted
+        arrived = journal.last_arrived if journal else None
+        self._clock, self._last_measured = (
+            ArrivalClock(arrived),
+            min(arrived or time.time(), time.time()),
+        )
+        self._answers.restart(last)
+        self.inference.follow(journal, last)
+        self.on_state("recovering" if journal else "failed", "")
+
+    def _take_in(self, batch: list[Arrival], outcomes: list[Outcome], last: int, at: float) -> None:
+        self.inference.notify(last)
+        questions = []
+        for (record, received), outcome in zip(batch, outcomes, strict=True):
+            if outcome == "conflict":
+                self._reject(_CONFLICT, run=record.run, seq=record.seq)
+            else:
+                questions.append(Question(last, record, received))
+            if outcome == "accepted":
+                self._answers.note(last, record)
+            if outcome == "accepted" and record.command:
+                self._log("info", "command", command=record.command)
+                if record.command == "reset":
+                    self._refitted = None
+                    self.timeline.expect_reset(last)
+        measured = Counter(
+            x for (each, _), x in zip(batch, outcomes, strict=True) if each.measurement
+        )
+        for outcome, count in measured.items():
+            self._meters.outcomes[outcome].inc(count)
+        if questions:
+            self._answers.expect(last, questions, at)
+
+    # From the worker, on the event loop.
+
+    def on_design(self, position: int, design: Design, paused: bool) -> None:
+        if design.reason:
+            self._log("warning", "paused", reason=design.reason)
+        self._answers.offer(position, design, paused)
+
+    def on_reserve(self, reserve: Reserve) -> None:
+        self._answers.reserve = reserve
+
+    def on_estimate(self, position: int, estimate: Estimate) -> None:
+        estimate.health.warnings += filter(None, [self._refitted])
         self.estimate = estimate
         self.timeline.add(estimate, position, time.time())
         self._send("estimate", estimate.model_dump_json(exclude_none=True))
         self._health_log.update(estimate, self.design)
 
-    def _enter(self, state: State, reason: str) -> None:
-        self.state, self._failure = state, reason
-        if state == "ready" and self.design is not None:
-            skipped = self.worker.belief.skipped
+    def on_state(self, state: State, reason: str) -> None:
+        if state == "ready" != self.state and self.design is not None:
+            skipped = self.inference.skipped
             level: Level = "warning" if skipped else "info"
             self._log(level, "stream ready", count=self.design.count, skipped=skipped)
+        self.state, self._failure = state, reason
         self._state_changed()
+
+    def on_fault(self, run: str | None, seq: int | None, what: str) -> None:
+        reason = f"the model {what}; this is in the journal, but not in the estimate"
+        self._reject(reason, run=run, seq=seq)
 
     # In the recorder's turn, on another thread.
 
     def _on_stored(self, batch: list[Arrival], outcomes: list[Outcome]) -> None:
-        position, questions = self._journal.last, []
-        tally = dict.fromkeys(outcomes, 0)
-        for (record, received), outcome in zip(batch, outcomes, strict=True):
-            if outcome == "conflict":
-                self._later(self._reject, _CONFLICT, run=record.run, seq=record.seq)
-            else:
-                questions.append(Question(position, record.run, record.seq, received))
-            if record.command is None:
-                tally[outcome] += 1
-            elif outcome == "accepted":
-                self._log("info", "command", command=record.command)
-                if record.command == "reset":
-                    self.timeline.expect_reset(position)
-        for outcome, count in tally.items():
-            self._meters.outcomes[outcome].inc(count)
-        self.worker.notify(position, questions)
+        assert self._custody.journal
+        self._later(self._take_in, batch, outcomes, self._custody.journal.last, time.perf_counter())
 
-    # In the worker's turn, on another thread.
+    def _on_change(self) -> None:
+        self._later(self._take_up, *self._present_journal())
 
-    def on_design(self, design: Design, acks: list[Ack]) -> None:
-        self._later(self._send_designs, design, acks)
+    def _present_journal(self) -> tuple[Journal | None, int, Caution | None]:
+        journal, refitted = self._custody.journal, None
+        with contextlib.suppress(StorageError):
+            refitted = note_fixed_values(self.config, journal) if journal else None
+        return journal, journal.last if journal else 0, refitted
 
-    def on_estimate(self, estimate: Estimate) -> None:
-        self._later(self._send_estimate, estimate, self.worker.belief.position)
-
-    def on_state(self, state: State, reason: str) -> None:
-        self._later(self._enter, state, reason)
-
-    def on_fault(self, measurement: Measurement, error: str) -> None:
-        reason = f"the model failed with {error}; this is in the journal, but not in the estimate"
-        self._later(self._reject, reason, run=measurement.run, seq=measurement.seq)
-
-    def _later(self, call: Callable[..., None], *arguments: Any, **keywords: Any) -> None:
-        with contextlib.suppress(RuntimeError):  # a crawling model may outlive the event loop
-            self._loop.call_soon_threadsafe(lambda: call(*arguments, **keywords))
+    def _later(self, call: Callable[..., None], *arguments: Any) -> None:
+        with contextlib.suppress(RuntimeError):  # a crawling disk may outlive the event loop
+            self._loop.call_soon_threadsafe(call, *arguments)

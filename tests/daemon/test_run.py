@@ -8,7 +8,6 @@ import subprocess
 import sys
 import time
 import tomllib
-from pathlib import Path
 
 import pytest
 
@@ -28,16 +27,12 @@ def nextshot(*arguments, **variables):
     return subprocess.run([*NEXTSHOT, *arguments], capture_output=True, text=True, env=environment)
 
 
-def kill_embedded_broker(daemon):
-    def children():
-        tasks = Path(f"/proc/{daemon.process.pid}/task")
-        return [pid for file in tasks.glob("*/children") for pid in file.read_text().split()]
-
-    os.kill(int(wait_for(children)[0]), signal.SIGKILL)
+def kill_child(daemon, kind):
+    os.kill(wait_for(lambda: daemon.children(kind))[0].pid, signal.SIGKILL)
 
 
 @pytest.mark.parametrize("kind", ["mosquitto", pytest.param("embedded", marks=linux_only)])
-def test_kills_of_the_daemon_and_the_broker_change_nothing(tmp_path, kind):
+def test_kills_of_the_daemon_its_worker_and_the_broker_change_nothing(tmp_path, kind):
     chance = random.Random(kind)
     values = [chance.gauss(3, 1) for _ in range(60)]
     calm = Estimator.from_dict(tomllib.loads(SEEDED)["streams"]["level"])
@@ -51,12 +46,16 @@ def test_kills_of_the_daemon_and_the_broker_change_nothing(tmp_path, kind):
         def restart(victim):
             time.sleep(chance.uniform(0, 0.002))
             if victim is None:
-                kill_embedded_broker(daemon)
+                kill_child(daemon, "broker")
+            elif victim == "worker":
+                kill_child(daemon, "worker")
             else:
                 victim.kill()
                 victim.start()
 
-        victims = dict(zip(chance.sample(range(60), 4), [daemon, broker] * 2, strict=True))
+        victims = dict(
+            zip(chance.sample(range(60), 5), [daemon, broker] * 2 + ["worker"], strict=True)
+        )
         for seq, value in enumerate(values):
             fault = (lambda seq=seq: restart(victims[seq])) if seq in victims else None
             assert peer.send(seq, value, after_first_try=fault)["count"] == seq + 1

@@ -1,5 +1,6 @@
 """`nextshot run` as a process of its own."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import urllib.error
 import urllib.request
 
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from support.brokers import free_port
@@ -89,6 +91,14 @@ class Daemon:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+    def children(self, kind=None):
+        """Its live processes: all, or those of the kind "worker" or "broker"."""
+        mark, found = {None: "", "worker": "spawn_main", "broker": "broker.server"}[kind], []
+        for child in psutil.Process(self.process.pid).children(recursive=True):
+            with contextlib.suppress(psutil.Error):
+                found += [child] * (mark in " ".join(child.cmdline()))
+        return found
 
     def get(self, path):
         return http_get(self.http_url + path)

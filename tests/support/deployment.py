@@ -1,5 +1,6 @@
 """The files in docker/, as the tests read them."""
 
+import contextlib
 import json
 import subprocess
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import yaml
 
 from support.brokers import require_program
-from support.waiting import PATIENCE
+from support.waiting import PATIENCE, wait_for
 
 DOCKER = Path(__file__).parents[2] / "docker"
 
@@ -36,3 +37,20 @@ def run_checker(name, *arguments):
     done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=PATIENCE)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout + done.stderr
+
+
+@contextlib.contextmanager
+def started(command, log, is_up, **options):
+    with log.open("ab") as output:
+        process = subprocess.Popen(command, stdout=output, stderr=output, **options)
+
+    def came_up():
+        assert process.poll() is None, log.read_text()
+        return is_up()
+
+    try:
+        wait_for(came_up, f"the writer of {log.name} to start")
+        yield process
+    finally:
+        process.kill()
+        process.wait()

@@ -1,7 +1,6 @@
 """The dashboard's JSON, from a daemon with a real broker."""
 
 import json
-import time
 import urllib.error
 import urllib.request
 
@@ -26,9 +25,9 @@ models.slow = { formula = "1/(1 + t/T)", parameters.T = { uniform = [1, 5] } }
 interval = 1.0
 """
 PICKY = """
-import time
-refusing = slow = False
+import pathlib, time
 def line(x, a):
+    refusing, slow = (pathlib.Path(__file__).with_name(x).exists() for x in ("refusing", "slow"))
     if refusing:
         raise ValueError("not today")
     time.sleep(slow * 2e-5 * (a * x).size)
@@ -104,30 +103,30 @@ def picky(tmp_path, monkeypatch):
         yield service, instrument
 
 
-def test_a_slow_model_is_asked_for_few_points(picky, monkeypatch):
+def test_a_slow_model_is_asked_for_few_points(picky, tmp_path):
     service, instrument = picky
     instrument.tell({"x": [index / 299 for index in range(300)]}, [0.0] * 300)
     instrument.estimate()
-    monkeypatch.setattr("picky_model.slow", True)
+    (tmp_path / "slow").touch()
     channel = seen(service, "line", fitted(1))["recent"]["channels"]["value"]
     assert len(channel["values"]) + len(channel["curve"]["x"]) <= 24
 
 
-def test_a_model_that_fails_to_draw_is_reported_and_tried_again(picky, monkeypatch):
+def test_a_model_that_fails_to_draw_is_reported_and_tried_again(picky, tmp_path):
     service, instrument = picky
     instrument.tell({"x": 1}, 0.5)
     instrument.estimate()
-    monkeypatch.setattr("picky_model.refusing", True)
+    (tmp_path / "refusing").touch()
     found = seen(service, "line", fitted(1))
     assert "not today" in found["recent"]["error"]
     assert found["problems"] == []
-    monkeypatch.setattr("picky_model.refusing", False)
+    (tmp_path / "refusing").unlink()
     seen(service, "line", lambda found: "channels" in found["recent"])
 
 
 def test_a_stream_that_is_still_reading_its_journal_says_so(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("nextshot.daemon.streams.follower.Follower.load", lambda _: time.sleep(0.01))
+        patch.setattr("nextshot.daemon.workers.supervisor.Supervisor.tend", lambda *_: None)
         with serving(tmp_path, LEVEL, wait=False) as service:
             found = seen(service, "level", lambda found: "state" in found)
     assert found["state"] == "recovering"

@@ -2,7 +2,6 @@
 
 import asyncio
 import subprocess
-import sys
 import textwrap
 import time
 
@@ -35,12 +34,13 @@ def peer(broker):
 
 @pytest.fixture
 def custom_model(tmp_path):
-    """Makes a stream whose function runs `body` first, with its module at hand to steer it."""
+    """Makes a stream whose function runs `body` first, which can see whether `flag` exists."""
     name = f"model_{time.monotonic_ns()}"
 
     def make(body):
-        (tmp_path / f"{name}.py").write_text(
-            "import threading\nimport numpy as np\ngate = threading.Event()\ngate.set()\n"
+        make.source.write_text(
+            "import pathlib, time\nimport numpy as np\n"
+            "flag = pathlib.Path(__file__).with_name('flag')\n"
             f"def line(m, x):\n{textwrap.indent(body, '    ')}\n    return m + 0 * x\n"
         )
         stream = LEVEL.replace("level", "custom").replace(
@@ -48,7 +48,7 @@ def custom_model(tmp_path):
         )
         return stream + "[streams.custom.settings]\nx = { min = 0.0, max = 8.0, step = 1.0 }\n"
 
-    make.module = lambda: sys.modules[name]
+    make.source, make.flag = tmp_path / f"{name}.py", tmp_path / "flag"
     return make
 
 
@@ -172,7 +172,7 @@ def test_a_measurement_that_makes_the_model_throw_is_left_out(tmp_path, broker, 
             peer.send(3, 2.0, settings={"x": 1})
             live = peer.estimate(2)
             assert metric(service, "skipped_measurements") == 1
-        with (tmp_path / f"{custom_model.module().__name__}.py").open("a") as source:
+        with custom_model.source.open("a") as source:
             source.write("# An edit to the function's file makes the next start a rebuild.\n")
         with serving(tmp_path, streams, broker.url) as service:
             assert service.streams["custom"].estimate.model_dump() == live
@@ -182,8 +182,10 @@ def test_a_measurement_that_makes_the_model_throw_is_left_out(tmp_path, broker, 
 def test_a_model_that_hangs_holds_up_neither_its_journal_nor_other_streams(
     tmp_path, broker, peer, custom_model, monkeypatch
 ):
-    with serving(tmp_path, LEVEL + custom_model("gate.wait()"), broker.url) as service:
-        custom_model.module().gate.clear()
+    with serving(
+        tmp_path, LEVEL + custom_model("while flag.exists():\n    time.sleep(0.01)"), broker.url
+    ) as service:
+        custom_model.flag.touch()
         for _ in range(3):
             peer.publish({"value": 1, "settings": {"x": 1}}, topic="nextshot/custom/measurement")
         assert peer.send(1, 1.0)["count"] == 1
@@ -192,21 +194,21 @@ def test_a_model_that_hangs_holds_up_neither_its_journal_nor_other_streams(
         assert http_get(service.http_url + "/healthz")[0] == 200
         monkeypatch.setattr("nextshot.daemon.streams.stream._STUCK_SECONDS", 0.05)
         wait_for(lambda: "custom: the model" in http_get(service.http_url + "/readyz")[1])
-        custom_model.module().gate.set()
+        custom_model.flag.unlink()
         peer.latest("custom/estimate", lambda found: found["count"] == 3)
 
 
 def test_a_model_that_always_throws_fails_readiness_until_it_is_well(
     tmp_path, broker, peer, custom_model
 ):
-    streams = LEVEL + custom_model("if not gate.is_set():\n    raise SystemExit('unplugged')")
+    streams = LEVEL + custom_model("if flag.exists():\n    raise SystemExit('unplugged')")
     with serving(tmp_path, streams, broker.url) as service:
-        custom_model.module().gate.clear()
+        custom_model.flag.touch()
         peer.publish({"value": 1, "settings": {"x": 1}}, topic="nextshot/custom/measurement")
         peer.latest("status", lambda status: status["streams"]["custom"] == "failed")
         assert "unplugged" in http_get(service.http_url + "/readyz")[1]
         assert peer.send(1, 1.0)["count"] == 1
-        custom_model.module().gate.set()
+        custom_model.flag.unlink()
         wait_for(lambda: not service.problems())
 
 

@@ -10,7 +10,6 @@ import pytest
 from nextshot.adapters.journal.records import Record
 from nextshot.adapters.journal.state_folder import journal_path
 from nextshot.adapters.journal.store import Checkpoint, Journal, read_journal
-from nextshot.adapters.monitoring.metrics import Metrics
 from nextshot.algorithms import Estimator
 from nextshot.daemon.config import load_config
 from nextshot.daemon.streams.follower import Follower
@@ -40,7 +39,6 @@ class Bench:
         belief = Follower(
             Estimator.from_dict(table).config,
             self.journal,
-            Metrics(list).for_stream("q"),
             lambda level, event, **fields: self.events.append(event),
             lambda *fault: None,
         )

@@ -47,4 +47,4 @@ def test_a_task_that_raises_is_reported_and_ends_alone(pool):
     pool.add(lambda: 1 / 0)
     steady = pool.add(lambda: next(rests))
     wait_for(lambda: pool.tend() or (steady.done and pool.crashed))
-    assert not steady.crashed
+    assert list(rests) == []

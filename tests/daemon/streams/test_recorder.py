@@ -1,9 +1,12 @@
 import contextlib
+import tomllib
 
 from nextshot.adapters.journal.records import Record
-from nextshot.adapters.journal.store import Journal
+from nextshot.algorithms import Estimator
 from nextshot.daemon.streams import recorder
+from nextshot.daemon.streams.custody import Custody
 from nextshot.daemon.streams.pool import Pool
+from support.peers import LEVEL
 from support.waiting import wait_for
 
 
@@ -12,15 +15,16 @@ def test_what_does_not_fit_in_memory_is_shed_and_the_rest_is_written_at_the_stop
 ):
     monkeypatch.setattr(recorder, "MAX_WAITING_BYTES", 10_000)
     record, stored = Record(1.0, None, None, None, '{"value": 1}'), []
-    pool = Pool(1)
+    pool, prior = Pool(1), Estimator.from_dict(tomllib.loads(LEVEL)["streams"]["level"])
     with (
         contextlib.closing(pool),
-        contextlib.closing(Journal(tmp_path / "q.sqlite", seed=1)) as journal,
+        contextlib.closing(Custody(tmp_path, "q", prior, print)) as custody,
     ):
-        stalled = recorder.Recorder(journal, pool, print, lambda _, found: stored.extend(found))
+        custody.open()
+        stalled = recorder.Recorder(custody, pool, print, lambda _, x: stored.extend(x), print)
         taken = sum(stalled.offer(record) for _ in range(1000))
         assert 10 < taken < 100
         stalled.stop()
         wait_for(lambda: pool.tend() or stalled.task.done)
-        assert (journal.last, stored) == (taken, ["accepted"] * taken)
+        assert (custody.journal.last, stored) == (taken, ["accepted"] * taken)
         assert stalled.offer(record)
