@@ -9,6 +9,10 @@ ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The TOML con
 StreamName = Annotated[
     str | None, typer.Option("--stream", help="Which stream, if the config has several.")
 ]
+Cluster = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="A Dask scheduler, to work on in place of this machine."),
+]
 Timeout = Annotated[float, typer.Option(help="Seconds to wait for the daemon's answer.")]
 CornerPath = Annotated[
     Path | None, typer.Option("--corner", help="Draw a corner plot, as .png, .pdf or .svg.")

@@ -1,4 +1,4 @@
-"""Libraries that only some files need, and the extra that installs each."""
+"""Libraries that only some users need, and the extra that installs each."""
 
 import importlib
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from nextshot.algorithms.errors import InputError
 
 _EXTRAS = {
+    "distributed": "cluster",
     "h5netcdf": "hdf5",
     "h5py": "hdf5",
     "openpyxl": "excel",
@@ -15,13 +16,13 @@ _EXTRAS = {
 }
 
 
-def library(module: str) -> Any:
+def library(module: str, purpose: str = "this kind of file") -> Any:
     package = module.partition(".")[0]
     extra = _EXTRAS[package]
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"this kind of file needs {package}, which cannot be imported ({error}); install "
+            f"{purpose} needs {package}, which cannot be imported ({error}); install "
             f'nextshot[{extra}], as with pip install ".[{extra}]" in the clone'
         ) from None

@@ -15,6 +15,7 @@ from nextshot.adapters.recordings.table import read_table
 from nextshot.algorithms.errors import InputError
 
 _LINES_TO_TELL, _MOST_LINES = 20, 20_000
+_LONGEST_ROW = 2**17  # characters; to find the layout of longer ones would take minutes
 
 
 def read_records(
@@ -25,9 +26,7 @@ def read_records(
     start = []
     for line in lines:  # a Touchstone file may open with any number of remarks
         start.append(line)
-        if (len(start) >= _LINES_TO_TELL and not line.text.startswith("!")) or len(
-            start
-        ) >= _MOST_LINES:
+        if len(start) >= (_MOST_LINES if line.text.startswith("!") else _LINES_TO_TELL):
             break
     texts = [line.text.strip() for line in start if line.text.strip()]
     if not texts:
@@ -40,6 +39,12 @@ def read_records(
         raise InputError("this is one JSON document; write each measurement on a line of its own")
     if 2 * sum(text.startswith("{") for text in plain) >= len(plain) > 0:
         return read_json_lines(lines, skips)
+    if len(start) < _LINES_TO_TELL and (longest := max(map(len, plain), default=0)) > _LONGEST_ROW:
+        raise InputError(
+            f"it has a line of {longest:,} characters, and too few lines to be a table; write "
+            "each reading on a line of its own, or save the arrays with numpy.savez"
+        )
+    lines = (x._replace(text=x.text[:_LONGEST_ROW]) if is_comment(x.text) else x for x in lines)
     if not touchstone.is_touchstone(texts):
         return read_table(lines, columns(), skips)
     if touchstone.names_a_parameter((wanted := columns()).names):

@@ -34,6 +34,7 @@ class _Added(BaseModel):
     seed: Annotated[int, Field(strict=True, ge=0, lt=2**63)] | None = None
     arrived: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = None
     command: Command | None = None
+    nextshot_left_out: str | None = None
     own: dict[str, Any] = Field({}, description="The instrument's fields named like these.")
 
 
@@ -47,6 +48,8 @@ def to_fields(entry: Entry, seed: int) -> dict[str, Any]:
         fields = entry.measurement.model_dump(mode="json", exclude_none=True)
         if own := {key: fields.pop(key) for key in _ADDED_KEYS if key in fields}:
             fields["own"] = own
+    if entry.left_out:
+        fields["nextshot_left_out"] = entry.left_out
     if entry.arrived is not None:
         fields["arrived"] = entry.arrived
     return fields | {"seed": seed, VERSION_KEY: VERSION}
@@ -69,7 +72,9 @@ def from_fields(line: int, fields: object) -> Record:
     if added.command:
         return Record(line, Entry(None, added.command, added.arrived), added.seed)
     measurement = parse(Measurement, fields | added.own, MeasurementError)
-    return Record(line, Entry(measurement, None, added.arrived), added.seed)
+    return Record(
+        line, Entry(measurement, None, added.arrived, added.nextshot_left_out), added.seed
+    )
 
 
 def write_json_lines(entries: Iterable[Entry], seed: int) -> Iterator[str]:

@@ -11,6 +11,7 @@ _LISTED = 20
 class Skip(Enum):
     UNREADABLE = "could not be used"
     FAILED = "the model or the daemon would not take"
+    LEFT_OUT = "the daemon left out"
     EMPTY = "had an empty or NaN cell"
     PREAMBLE = "held numbers, but seemed to belong to the preamble"
     REPEAT = "repeated an earlier run and seq"

@@ -7,8 +7,9 @@ flatter the adaptive run.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import fmean, median
 from typing import Literal
 
@@ -62,38 +63,46 @@ def run_trials(
     model: str | None = None,
     truth: Mapping[str, float] | None = None,
     flaws: Flaws | None = None,
+    spread: Callable[[Callable[[int], list[Score]], range], Iterator[list[Score]]] = map,
 ) -> Iterator[list[Score]]:
     """The scores of one trial after another. Any stopping rule is ignored.
 
-    With no `model`, `truth` or `flaws`, the models take turns at being the true one.
+    With no `model`, `truth` or `flaws`, the models take turns at being the true one. `spread`
+    takes the place of `map`, to run trials side by side.
     """
-    models = {each.name: each for each in compile_models(config)}
     selection = Estimator(config).intake.selection
     # A simulated instrument has no fields of its own to select by.
     keep = [each.text for each in selection.conditions if each.names.isdisjoint(selection.fields)]
     config = config.model_copy(update={"keep": keep})
+    return spread(partial(_trial, config, measurements, seed, model, truth, flaws), range(trials))
+
+
+def _trial(
+    config: StreamConfig,
+    measurements: int,
+    seed: int,
+    model: str | None,
+    truth: Mapping[str, float] | None,
+    flaws: Flaws | None,
+    trial: int,
+) -> list[Score]:
+    models = {each.name: each for each in compile_models(config)}
     strategies: list[Strategy] = ["adaptive", "sweep"] if config.settings else ["adaptive"]
-    counts = checkpoints(measurements)
-    for trial in range(trials):
-        seeds = np.random.SeedSequence([seed, trial]).generate_state(3).tolist()
-        true_model = model if model or truth or flaws else list(models)[trial % len(models)]
-        scores = []
-        for strategy in strategies:
-            system = SimulatedSystem(config, seeds[0], true_model, truth, flaws)
-            estimator = Estimator(config.model_copy(update={"seed": seeds[1]}))
-            plan = sweep(config.settings, seeds[2])
-            for count in range(1, measurements + 1):
-                design = (
-                    estimator.ask() if strategy == "adaptive" else estimator.nearest(next(plan))
-                )
-                if design.paused:
-                    raise ConfigError(f"after {count - 1} measurements, {design.reason}")
-                estimator.absorb(system.measure(design.settings))
-                if count in counts:
-                    scores.append(
-                        _score(strategy, count, estimator, system, models[system.model_name])
-                    )
-        yield scores
+    seeds = np.random.SeedSequence([seed, trial]).generate_state(3).tolist()
+    true_model = model if model or truth or flaws else list(models)[trial % len(models)]
+    counts, scores = checkpoints(measurements), []
+    for strategy in strategies:
+        system = SimulatedSystem(config, seeds[0], true_model, truth, flaws)
+        estimator = Estimator(config.model_copy(update={"seed": seeds[1]}))
+        plan = sweep(config.settings, seeds[2])
+        for count in range(1, measurements + 1):
+            design = estimator.ask() if strategy == "adaptive" else estimator.nearest(next(plan))
+            if design.paused:
+                raise ConfigError(f"after {count - 1} measurements, {design.reason}")
+            estimator.absorb(system.measure(design.settings))
+            if count in counts:
+                scores.append(_score(strategy, count, estimator, system, models[system.model_name]))
+    return scores
 
 
 def checkpoints(measurements: int) -> list[int]:

@@ -15,6 +15,7 @@ def main(
     ] = None,
 ) -> None:
     """Validate a config and compile its models, without connecting to anything."""
+    from nextshot.adapters.journal.state_folder import is_reserved, journal_path
     from nextshot.daemon.config import load_config
     from nextshot.daemon.service.shards import shard_of
 
@@ -38,6 +39,9 @@ def main(
             facts.append(f"shard {shard_of(name, shards)}/{shards}")
         lines.append(f"stream {name}: {'; '.join(facts)}")
         lines += [f"note: streams.{name}.{each}" for each in estimator.advice()]
+        if is_reserved(name):
+            file = journal_path(loaded.storage.dir, name).name
+            lines.append(f"note: Windows reserves the name {name}; its journal here is {file}")
         if design.paused:
             lines.append(f"note: stream {name} starts paused, as {design.reason}")
     for line in (*lines, "The config is valid."):

@@ -8,6 +8,7 @@ import typer
 
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.command_options import (
+    Cluster,
     ConfigPath,
     CornerPath,
     PosteriorPath,
@@ -18,8 +19,9 @@ from nextshot.daemon.command_options import (
 
 def main(
     config: ConfigPath,
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A data file or an export; - is standard input.")
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Data files or exports; - is standard input."),
     ],
     stream: StreamName = None,
     part: Annotated[
@@ -49,8 +51,12 @@ def main(
     speed: Annotated[
         float | None, typer.Option(help="With --publish: times the recorded pace, up to inf.")
     ] = None,
+    table: Annotated[
+        Path | None, typer.Option(help="Write a row of results for each file, as CSV.")
+    ] = None,
+    cluster: Cluster = None,
 ) -> None:
-    """Run a recording through the estimator, with no broker."""
+    """Run recordings through the estimator, each by itself, with no broker."""
     from nextshot.adapters.files.outputs import refuse_overwriting
     from nextshot.adapters.recordings.trace import TraceWriter
     from nextshot.adapters.terminal.report import print_estimate, printable
@@ -66,10 +72,21 @@ def main(
         raise InputError("--speed: give a number above 0, together with --publish")
     if publish and paths:
         raise InputError(f"--{next(iter(paths))} needs a replay of its own, without --publish")
-    refuse_overwriting([config, file], list(paths.values()))
+    file, is_survey = files[0], len(files) > 1 or table or cluster
+    if is_survey and (paths or publish or Path("-") in files):
+        what = f"--{next(iter(paths), 'publish')}" if paths or publish else "standard input"
+        raise InputError(f"{what} is for one file, with neither --table nor --cluster")
+    refuse_overwriting([config, *files], [table] if table else list(paths.values()))
     loaded, interruption = load_config(config), Interruption()
     name, stream_config = loaded.pick(stream)
     playback = Playback(file, name, loaded.estimator(name), part)
+    if is_survey:
+        from nextshot.daemon.offline.batch import Batch
+        from nextshot.daemon.offline.survey import survey
+
+        batch = Batch(loaded.workers.processes, cluster, stream_config.modules)
+        survey(batch, (name, stream_config), files, part, table, as_json)
+        return
     if publish:
         from nextshot.daemon.clients.publishing import play_to_daemon
 

@@ -40,7 +40,7 @@ def _tune_process() -> None:
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")  # read when numpy is imported
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
-    # A busy model holds up the other threads for this long each time they wake; 5 ms by default.
+    # A flood holds up the other threads for this long each time they wake; 5 ms by default.
     sys.setswitchinterval(0.001)
     if sys.platform != "win32":
         import resource

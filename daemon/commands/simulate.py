@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from nextshot.algorithms.errors import InputError
-from nextshot.daemon.command_options import ConfigPath, StreamName, Timeout
+from nextshot.daemon.command_options import Cluster, ConfigPath, StreamName, Timeout
 
 _MEASUREMENTS = 200
 
@@ -41,16 +41,17 @@ def main(
         bool, typer.Option("--append", help="Add to a stream that already holds measurements.")
     ] = False,
     timeout: Timeout = 60.0,
+    cluster: Cluster = None,
 ) -> None:
     """Play the instrument against a running daemon, or see what adaptive designs would gain."""
     if forever and (measurements or trials):
         raise InputError("--forever goes with neither --measurements nor --trials")
+    if cluster and not trials:
+        raise InputError("--cluster goes with --trials")
     if not 0 <= pause <= 86_400:
         raise InputError(f"--pause: give between 0 and 86400 seconds, not {pause:g}")
     given = dict(map(_assignment, truth or ()))
     count = measurements or _MEASUREMENTS
-
-    from threadpoolctl import threadpool_limits
 
     from nextshot.adapters.instrument import Instrument
     from nextshot.algorithms.simulation import SimulatedSystem
@@ -58,6 +59,7 @@ def main(
     from nextshot.algorithms.simulation.trials import run_trials
     from nextshot.daemon.clients.simulated_loop import as_command, play
     from nextshot.daemon.config import load_config
+    from nextshot.daemon.offline.batch import Batch
     from nextshot.daemon.offline.trial_report import report_trials
 
     try:
@@ -68,9 +70,9 @@ def main(
     name, table = loaded.pick(stream)
     loaded.estimator(name)  # names a mistake by its full key, and finds a model's module
     if trials:
-        with threadpool_limits(1):
-            scores = run_trials(table, trials, count, seed, model, given, flaws)
-            report_trials(table, scores, trials, flawed=bool(flaws))
+        batch = Batch(loaded.workers.processes, cluster, table.modules)
+        scores = run_trials(table, trials, count, seed, model, given, flaws, batch.map)
+        report_trials(table, scores, trials, flawed=bool(flaws))
         return
     system = SimulatedSystem(table, seed, model, given, flaws)
     with as_command(), Instrument(name, loaded.broker_address(), timeout=timeout) as instrument:

@@ -25,10 +25,15 @@ class Playback:
     """The usable records of a file. The rest are counted in `skips`."""
 
     def __init__(
-        self, source: Source, stream: str, checker: Estimator, part: str | None = None
+        self,
+        source: Source,
+        stream: str,
+        checker: Estimator,
+        part: str | None = None,
+        quiet: bool = False,
     ) -> None:
         self.config, self.stream = checker.config, stream
-        self.skips = Skips()
+        self.skips, self._quiet = Skips(), quiet
         self._source, self._part, self._checker = source, part, checker
         self._used = self._kept = self._trend = 0
         self._time: float | None = None
@@ -37,7 +42,7 @@ class Playback:
     @contextmanager
     def showing_progress(self) -> Iterator[Iterator[Record]]:
         """The records, at least one, with a progress bar if there is a terminal to show it."""
-        if not sys.stderr.isatty():
+        if self._quiet or not sys.stderr.isatty():
             yield self._records(None)
             return
         columns = (
@@ -83,6 +88,9 @@ class Playback:
 
     def _is_usable(self, record: Record) -> bool:
         measurement = record.entry.measurement
+        if record.entry.left_out:
+            self.skips.add(Skip.LEFT_OUT, record.line, record.entry.left_out)
+            return False
         try:
             if measurement is not None:
                 self._checker.check(measurement)
