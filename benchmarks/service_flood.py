@@ -50,7 +50,7 @@ def main():
     chance, rounds = random.Random(0), []
     for _ in range(ROUNDS):
         with broker_and_folder() as (broker, folder):
-            publish = pour(broker, ({"value": chance.gauss(3, 1)} for _ in range(READINGS)))
+            publish = pour(broker.port, ({"value": chance.gauss(3, 1)} for _ in range(READINGS)))
             bare = asyncio.run(bare_rate(broker, publish))
             rounds.append((bare, *daemon_rates(broker, folder, publish)))
     bare, stored, answered = map(statistics.median, zip(*rounds, strict=True))

@@ -1,4 +1,4 @@
-"""A closed loop in which the daemon or the broker gets `kill -9` at 100 random instants.
+"""A closed loop in which the daemon, its worker or the broker gets `kill -9` 300 times.
 
 python benchmarks/service_kills.py
 """
@@ -10,7 +10,7 @@ import time
 import tomllib
 from collections import Counter
 
-from service_rig import Daemon, Peer, broker_and_folder
+from service_rig import Daemon, Peer, broker_and_folder, wait_for
 
 from nextshot.adapters.journal.store import read_journal
 from nextshot.algorithms import Estimator
@@ -27,7 +27,7 @@ formula = "a*exp(-delay/T1)"
 parameters.T1 = { loguniform = [1e-6, 1e-3] }
 parameters.a = { uniform = [0.5, 1.0] }
 """
-KILLS = 100
+KILLS = 300
 
 
 def kill_at_random(daemon, broker, victims):
@@ -35,9 +35,12 @@ def kill_at_random(daemon, broker, victims):
     for _ in range(KILLS):
         # Long enough, at times, for checkpoints; short enough, at times, to hit a recovery.
         time.sleep(chance.choice([0.05, 0.3, 2.0]) * chance.random())
-        if chance.random() < 0.7:
+        if (lot := chance.random()) < 0.4:
+            wait_for(lambda: daemon.children("worker"))[0].kill()
+            victims["worker"] += 1
+        elif lot < 0.8:
             daemon.kill()
-            daemon.start(wait=chance.random() < 0.8)
+            daemon.start(wait=chance.random() < 0.6)
             victims["daemon"] += 1
         else:
             broker.kill()

@@ -10,6 +10,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import psutil
+
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from support.brokers import Mosquitto
@@ -27,14 +29,14 @@ def broker_and_folder():
 
 
 def megabytes(daemon):
-    """Resident memory."""
-    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
-    return int(status.split("VmRSS:")[1].split()[0]) / 1024
+    """Resident memory of all of its processes, with the pages that they share counted once."""
+    processes = [psutil.Process(daemon.process.pid), *daemon.children()]
+    return sum(each.memory_full_info().pss for each in processes) / 2**20
 
 
-def pour(broker, payloads):
+def pour(port, payloads):
     """Returns a call that publishes them all on the stream `level`, waiting for no answer."""
     lines = "".join(json.dumps(payload) + "\n" for payload in payloads).encode()
-    command = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(broker.port), "-l"]
+    command = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(port), "-l"]
     command += ["-t", "nextshot/level/measurement"]
     return lambda: subprocess.run(command, input=lines, check=True)

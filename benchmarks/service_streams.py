@@ -40,9 +40,10 @@ def run(streams, shards):
         f"{streams} streams, {shards} daemon(s): ready in {start_up:.1f} s, "
         f"{rate:,.0f} round trips/s in all, {memory} MB resident"
     )
+    return rate
 
 
 if __name__ == "__main__":
     run(STREAMS // 10, 1)
-    run(STREAMS, 1)
-    run(STREAMS, 2)
+    ratio = run(STREAMS, 1) / run(STREAMS, 2)
+    print(f"one daemon does {ratio:.2f} times as many as two shards")

@@ -54,5 +54,5 @@ if __name__ == "__main__":
         procedure.broker = sys.argv[1]
     worker = Worker(Results(procedure, unique_filename(".", prefix="resonance")))
     worker.start()
-    worker.join(timeout=3600)
+    worker.join(timeout=None)  # PyMeasure would stop the run at a timeout
     sys.exit(0 if procedure.status == Procedure.FINISHED else "the procedure failed")

@@ -23,7 +23,8 @@ def install(*extras: str) -> None:
         return
     print("Installing nextshot into .venv; the first time takes a minute or two.", flush=True)
     if not any(FOLDER.glob("installed-*")):
-        venv.create(FOLDER, with_pip=True)
+        # A copy of the interpreter from uv or mise cannot find its library on macOS.
+        venv.create(FOLDER, with_pip=True, symlinks=os.name != "nt")
     target = f".[{','.join(extras)}]" if extras else "."
     command = [str(PYTHON), "-m", "pip", "install", "--quiet", "--editable", target]
     if subprocess.call(command, cwd=ROOT):

@@ -5,4 +5,4 @@ import sys
 from environment import install, run
 
 install("test")
-sys.exit(run("pytest", *sys.argv[1:]))
+sys.exit(run("pytest", "-n", "auto", "--maxprocesses=4", "--dist=loadfile", *sys.argv[1:]))

@@ -4,7 +4,9 @@ import subprocess
 import sys
 import tomllib
 
+from support.daemons import NEXTSHOT, Daemon
 from support.manual import ROOT
+from support.peers import LEVEL
 
 
 def test_the_wheel_is_told_of_every_subpackage():
@@ -21,3 +23,33 @@ def test_help_loads_nothing_heavy():
     code = "import sys, nextshot.daemon.cli as cli; cli.build_app(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert {"numpy", "scipy", "pydantic", "aiohttp", "matplotlib"}.isdisjoint(loaded)
+
+
+def test_the_version_is_that_of_the_package():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    shown = subprocess.check_output([*NEXTSHOT, "--version"], text=True)
+    assert shown.split() == ["nextshot", project["version"]]
+
+
+WITH_NOTHING_ELSE = """
+import sys
+HAS = {"nextshot", "paho", "pydantic", "pydantic_core", *sys.stdlib_module_names}
+HAS |= {"annotated_types", "typing_extensions", "typing_inspection"}  # which pydantic brings
+
+class Bare:
+    def find_spec(name, *_):
+        if name.partition(".")[0] not in HAS and not name.startswith("_"):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Bare)
+from nextshot.adapters.instrument import Instrument
+with Instrument("level", sys.argv[1]) as stream:
+    stream.tell(stream.ask().settings, [1.0, 3.0])
+    print(stream.estimate().count)
+"""
+
+
+def test_an_instrument_needs_only_paho_and_pydantic(tmp_path):
+    with Daemon(tmp_path, LEVEL) as daemon:
+        command = [sys.executable, "-c", WITH_NOTHING_ELSE, daemon.url]
+        assert subprocess.check_output(command, text=True).strip() == "1"

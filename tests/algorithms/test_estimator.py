@@ -208,7 +208,7 @@ def test_drift_goes_by_the_time_that_passed(interval, clocks, seconds):
         (table("xx", X), r"models\.m\.formula: unknown name 'xx'; did you mean 'x'"),
         (table("1", X), r"parameters\.x: the formula does not use it"),
         (table("x", X, ["x > 2"]), r"models\.m\.constraints: they allow next to none"),
-        (table("x", X, ["x"]), r"constraints\.0: a constraint is a comparison"),
+        (table("x", X, ["x"]), r"constraints\.0: this must be a comparison"),
         (table("sqrt(-x)", X), "NaN or infinite all over"),
         (table("x", X, sigma="s"), "sigma names 's'"),
         (table("x", X, shots=3), "shots is for"),
@@ -267,7 +267,7 @@ def test_a_python_function_is_a_model(with_function, body):
     [
         ("return math.exp(-t/T)", "lab_model:decay", "element by element"),
         ("return np.exp(-t/np.mean(T))", "lab_model:decay", "depends on the others"),
-        ("return np.exp(1j*t/T)", "lab_model:decay", "real numbers"),
+        ("return 'text'", "lab_model:decay", "could not convert"),
         ("t *= 2; return t/T", "lab_model:decay", "read-only"),
         ("return t", "lab_model:missing", "cannot load"),
         ("return t", "lab_model.decay", "module:function"),

@@ -1,6 +1,5 @@
 """The compose file's services as plain processes on loopback, from the shipped configs."""
 
-import contextlib
 import getpass
 import os
 import shutil
@@ -12,25 +11,8 @@ import yaml
 
 from support.brokers import free_port, require_program
 from support.daemons import NEXTSHOT, Daemon, clean_environment, http_get
-from support.deployment import DOCKER, read_yaml, services
-from support.waiting import PATIENCE, wait_for
-
-
-@contextlib.contextmanager
-def started(command, log, is_up, **options):
-    with log.open("ab") as output:
-        process = subprocess.Popen(command, stdout=output, stderr=output, **options)
-
-    def came_up():
-        assert process.poll() is None, log.read_text()
-        return is_up()
-
-    try:
-        wait_for(came_up, f"the writer of {log.name} to start")
-        yield process
-    finally:
-        process.kill()
-        process.wait()
+from support.deployment import DOCKER, read_yaml, services, started
+from support.waiting import PATIENCE
 
 
 class ShippedBroker:
@@ -50,11 +32,16 @@ class ShippedBroker:
         moved = f"user {getpass.getuser()}\nlistener {self.port} 127.0.0.1\n"
         config.write_text(before + moved + after)
 
-    def running(self):
-        environment = {"PATH": self._path, "NEXTSHOT_BROKER_PASSWORD": self.password}
-        return started(["sh", self.script], self.log, self._listens, cwd=self.data, env=environment)
+    @property
+    def variables(self):
+        return {"PATH": self._path, "NEXTSHOT_BROKER_PASSWORD": self.password}
 
-    def _listens(self):
+    def running(self):
+        return started(
+            ["sh", self.script], self.log, self.listens, cwd=self.data, env=self.variables
+        )
+
+    def listens(self):
         socket.create_connection(("127.0.0.1", self.port)).close()
         return True
 
@@ -75,6 +62,11 @@ class ShippedBroker:
         command += ["-q", "1", "-t", topic, "-l" if len(lines) > 1 else "-s"]
         text = "\n".join(lines)
         return subprocess.run(command, input=text, capture_output=True, text=True, timeout=PATIENCE)
+
+
+@pytest.fixture
+def make_broker():
+    return ShippedBroker
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from nextshot.adapters.instrument import ConfigError, Instrument
+from nextshot.adapters.instrument import ConfigError, Instrument, MeasurementError
 from support.brokers import Mosquitto
 from support.certificates import broker_tls_options, issue_certificates
 from support.instruments import complains
@@ -93,3 +93,15 @@ def test_a_broker_that_is_not_there_is_named():
 def test_a_mistaken_argument_is_refused_before_connecting(tmp_path, stream, options, message):
     with Mosquitto(tmp_path) as broker, pytest.raises(ConfigError, match=message):
         Instrument(stream, broker.url, **options)
+
+
+def test_a_trace_too_large_for_the_broker_is_named_and_does_not_block_the_next(tmp_path):
+    with (
+        Mosquitto(tmp_path, extra="max_packet_size 200000") as broker,
+        serving(tmp_path, LEVEL, broker.url),
+        Instrument("q", broker.url, timeout=PATIENCE) as instrument,
+    ):
+        with pytest.raises(MeasurementError, match=r"these 240,\d+ bytes.*max_packet_size"):
+            instrument.tell({}, [0.123456789] * 20_000)
+        instrument.tell({}, 1.0)
+        assert instrument.estimate().count == 1

@@ -14,6 +14,7 @@ from nextshot.adapters.recordings.opening import open_records
 from nextshot.adapters.recordings.skips import Skips
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import InputError
+from nextshot.daemon.offline import fit
 from support.libraries import require_library
 from support.streams import table
 
@@ -361,3 +362,10 @@ def test_a_group_has_the_axes_that_it_shares_and_a_link_is_followed(tmp_path):
         )
         file["r2/signal"] = h5py.SoftLink("/raw/ch0")
     assert rows(path, part="r2") == ROWS
+
+
+def test_one_huge_line_is_refused_by_its_length(tmp_path):
+    model = {"formula": "a", "parameters": {"a": {"normal": [0, 1]}}}
+    (path := tmp_path / "row.csv").write_text("1.5," * 10**6)
+    with pytest.raises(InputError, match="a line of 4,000,000 characters"):
+        fit({"noise": "gaussian", "sigma": 1.0, "models": {"m": model}}, path)

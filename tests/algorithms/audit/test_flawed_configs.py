@@ -51,7 +51,7 @@ def said(found):
 def test_a_config_that_is_right_gets_no_warning_and_seldom_any_allowance():
     runs = [closed_loop(peak(), 200, seed)[0] for seed in range(8)]
     assert not any(warnings(each) - {"at_edge"} for each in runs)
-    assert sum(belief(each, "p").as_written is not None for each in runs) <= 2
+    assert sum(belief(each, "p").as_written is not None for each in runs) <= 3  # 1 in 6, by chance
     assert "as_written" not in estimator("x", LEVEL).estimate().model_dump_json()
 
 
@@ -172,7 +172,9 @@ def test_nothing_is_learnt_while_the_signal_is_gone_and_it_picks_up_again(stream
     assert "no_signal" in warnings(found)
     dark = belief(found, name)
     follow(found, system, 70)
-    assert belief(found, name) == dark
+    later = belief(found, name)  # which is wider, if some drift was likely
+    assert later.sd >= dark.sd
+    assert later.mean == pytest.approx(dark.mean, abs=0.02 * dark.sd)
     assert dark.sd > 0.95 * (before.as_written or before).sd
     assert sds_off(found, name, system.truth[name]) < 3
     follow(found, system, 100)
@@ -200,12 +202,15 @@ def test_a_signal_that_comes_back_elsewhere_is_found():
 
 
 def test_a_cable_that_is_off_from_the_start_gives_no_lock():
-    found, system = closed_loop(fringe(), 120, truth=FRINGE, flaws=Flaws(dark=range(120)))
-    assert "no_signal" in warnings(found)
-    assert belief(found, "f").sd > 1
-    follow(found, system, 120)
-    assert sds_off(found, "f", 3.0) < 3
-    assert not warnings(found) - {"at_edge"}
+    unplugged, vague = Flaws(dark=range(120)), 0
+    for seed in range(4):
+        found, system = closed_loop(fringe(), 120, seed, truth=FRINGE, flaws=unplugged)
+        assert "no_signal" in warnings(found)
+        vague += belief(found, "f").sd > 1
+        follow(found, system, 120)
+        assert sds_off(found, "f", 3.0) < 3
+        assert not warnings(found) - {"at_edge", "changed"}
+    assert vague >= 3  # now and then the first readings pass for a signal that then went
 
 
 def test_a_restart_says_how_much_it_left_out():
