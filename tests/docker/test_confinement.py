@@ -16,7 +16,15 @@ from support.daemons import NEXTSHOT, clean_environment, http_get, read_metric
 from support.deployment import DOCKER, services, started
 
 # In a mount namespace of its own. The machine's other folders belong to root.
+# An image has its Python where its user can run it. Here it may be in root's home, which an empty
+# folder then stands in for.
 CONFINE = """
+if [ -n "$PRIVATE" ]; then
+    mount --bind "$PYTHON_HOME" "$VOLUME"
+    mount -t tmpfs -o mode=755 none "$PRIVATE"
+    mkdir -p "$PYTHON_HOME" && mount --bind "$VOLUME" "$PYTHON_HOME"
+    mount -o remount,ro "$PRIVATE" && umount "$VOLUME"
+fi
 mount --bind "$VOLUME" "$VOLUME"
 for folder in /tmp /var/tmp; do
     mount --rbind $folder $folder && mount -o remount,bind,ro $folder
@@ -47,6 +55,9 @@ def confined(service, command, volume, **variables):
     os.chown(volume, *map(int, user.split(":")))
     variables |= {"ID": user.split(":")[0], "VOLUME": str(volume), "HOME": str(volume)}
     variables |= {"TMPDIR": str(volume)} if "tmpfs" in shipped else {}
+    home = Path(sys.base_prefix).resolve()
+    private = [str(each) for each in reversed(home.parents) if not each.stat().st_mode & 0o001]
+    variables |= {"PYTHON_HOME": str(home), "PRIVATE": "".join(private[:1])}
     words = ["unshare", "--mount", "sh", "-ec", CONFINE, "confine", *command]
     return words, clean_environment(**variables)
 

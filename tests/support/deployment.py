@@ -49,7 +49,11 @@ def started(command, log, is_up, **options):
         return is_up()
 
     try:
-        wait_for(came_up, f"the writer of {log.name} to start")
+        try:
+            wait_for(came_up, f"the writer of {log.name} to start")
+        except TimeoutError as error:
+            error.add_note(log.read_text())
+            raise
         yield process
     finally:
         process.kill()
