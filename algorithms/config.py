@@ -30,6 +30,12 @@ def _known_noise(name: str) -> str:
     return name
 
 
+def _stream_and_quantity(text: str) -> str:
+    if not all(text.rpartition(".")):
+        raise ValueError(f'write STREAM.QUANTITY, such as "q0_line.f", not {quote(text)}')
+    return text
+
+
 def _listed(numbers: Any) -> Any:
     if isinstance(numbers, dict):
         raise ValueError("a file can be named only in a config file; give the numbers themselves")
@@ -111,12 +117,19 @@ class ParameterConfig(Table):
     revert: RevertConfig | None = None
     limits: Limits | None = None
     unit: str = ""
+    # `chain` gives such a parameter one of the priors above, and only that is stored.
+    origin: Annotated[str, AfterValidator(_stream_and_quantity)] | None = Field(
+        None, alias="from", exclude=True
+    )
+    widen: Annotated[Number, Field(ge=1, le=1e6)] | None = Field(None, exclude=True)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        priors = (self.uniform, self.loguniform, self.normal, self.fixed)
+        priors = (self.uniform, self.loguniform, self.normal, self.fixed, self.origin)
         if sum(prior is not None for prior in priors) != 1:
-            raise ValueError("give exactly one of uniform, loguniform, normal and fixed")
+            raise ValueError("give exactly one of uniform, loguniform, normal, fixed and from")
+        if self.widen and not self.origin:
+            raise ValueError("widen is for a prior that is taken from another stream")
         if self.fixed is not None and (self.drift or self.limits):
             raise ValueError("a fixed value takes no drift or limits; give it a narrow prior")
         if self.revert and not self.drift:

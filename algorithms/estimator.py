@@ -1,5 +1,6 @@
 """The one object that live runs, recovery and replay all go through."""
 
+import contextlib
 import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -82,6 +83,10 @@ class Estimator(Stateful):
         """Good designs that differ, for `stand_in`."""
         return self._planner.reserve(self.belief, self.count, self.estimate)
 
+    def reserve_of(self, designs: Sequence[Design], estimate: Estimate | None) -> Reserve:
+        """From another belief, whose designs have these settings. Its models may be others."""
+        return self._planner.reserve_of([x.settings for x in designs if x.settings], estimate)
+
     @_quietly
     def stand_in(self, kept: Reserve, last: Measurement | None, count: int, turn: int) -> Design:
         """A design to follow `last`, from the reserve of a belief that is elsewhere and behind."""
@@ -127,6 +132,14 @@ class Estimator(Stateful):
             self._clock.pass_over(measurement.time, arrived)
         if self.config.keep:
             self._planner.moved_to(self.intake.last_settings(measurement), alone=not rows)
+
+    def pass_over(self, measurement: Measurement, arrived: float | None) -> None:
+        """One that is retracted still took its time, and left the instrument where it is."""
+        if measurement.time is None:  # or else the next one's time spans the gap
+            self._clock.pass_over(None, arrived)
+        with contextlib.suppress(MeasurementError):
+            self.check(measurement)
+            self._planner.stands_at(self.intake.extent(measurement))
 
     def estimate(self) -> Estimate:
         """Everything that is known so far."""

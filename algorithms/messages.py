@@ -132,6 +132,7 @@ WarningCode = Literal[
     "outliers",
     "poor_fit",
     "refitted",
+    "stale",
     "uninformed",
     "unsolved",
     "wrong_interval",

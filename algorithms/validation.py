@@ -35,9 +35,10 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys_only(cls, data: Any) -> Any:
+        known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in data if isinstance(data, dict) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key {quote(key)}; {suggest(key, cls.model_fields)}")
+            if key not in known:
+                raise ValueError(f"unknown key {quote(key)}; {suggest(key, known)}")
         return data
 
 

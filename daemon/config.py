@@ -3,6 +3,7 @@
 Each key of those tables can also be set in the environment, as NEXTSHOT_<TABLE>_<KEY>.
 """
 
+import hashlib
 import os
 import re
 import sys
@@ -18,9 +19,11 @@ from nextshot.adapters.mqtt.connection import BrokerAddress
 from nextshot.adapters.mqtt.embedded_broker import local_address
 from nextshot.adapters.mqtt.source import check_source
 from nextshot.adapters.mqtt.topics import overlap, stream_topic, unshared
+from nextshot.algorithms import chain
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import ConfigError, InputError, under_key
 from nextshot.algorithms.validation import Table, parse, quote, suggest
+from nextshot.daemon.templates import expanded
 
 if TYPE_CHECKING:
     from nextshot.algorithms.estimator import Estimator
@@ -107,7 +110,7 @@ class WorkersConfig(Table):
         return self.count or int(cpu_count())
 
 
-_SERVICE_TABLES: dict[str, type[Table]] = {
+SERVICE_TABLES: dict[str, type[Table]] = {
     "broker": BrokerConfig,
     "embedded": EmbeddedConfig,
     "http": HttpConfig,
@@ -125,8 +128,17 @@ class Config(Table):
     http: HttpConfig = HttpConfig()
     storage: StorageConfig = StorageConfig()
     workers: WorkersConfig = WorkersConfig()
-    _folder: Path | None = PrivateAttr(None)
-    _password: str | None = PrivateAttr(None)
+    templates: dict[str, Any] = Field({}, description="Empty once the streams are written out.")
+    each: dict[str, Any] = Field({}, description="Likewise.")
+    _path: Path | None = PrivateAttr(None)
+    _environment: Mapping[str, str] = PrivateAttr({})
+    _origins: dict[str, str] = PrivateAttr({})
+    _provisional: dict[str, StreamConfig] = PrivateAttr({})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _written_out(cls, data: Any) -> Any:
+        return expanded(data)[0] if isinstance(data, dict) else data
 
     @model_validator(mode="after")
     def _usable_names(self) -> Self:
@@ -139,6 +151,7 @@ class Config(Table):
                 )
             if (other := seen.setdefault(name.casefold(), name)) != name:
                 raise ValueError(f"streams: {other!r} and {name!r} differ only in case; rename one")
+        chain.in_order(self.streams)
         return self
 
     @model_validator(mode="after")
@@ -167,7 +180,7 @@ class Config(Table):
             return local_address(*self.embedded.host_and_port)
         keys = self.broker.model_dump(exclude={"password_file"})
         try:
-            password = self._password
+            password = self._environment.get(PASSWORD_VARIABLE) or None
             if password is None and self.broker.password_file:
                 password = read_text(self.broker.password_file).rstrip("\r\n")
             address = BrokerAddress.from_url(**keys, password=password)
@@ -178,6 +191,9 @@ class Config(Table):
 
     def pick(self, name: str | None) -> tuple[str, StreamConfig]:
         """The stream of that name, or the only one."""
+        return (name := self.name_of(name)), self.stream(name)
+
+    def name_of(self, name: str | None) -> str:
         if name is None and len(self.streams) > 1:
             raise InputError(
                 f"the config has several streams; choose with --stream: {', '.join(self.streams)}"
@@ -185,21 +201,44 @@ class Config(Table):
         name = next(iter(self.streams)) if name is None else name
         if name not in self.streams:
             raise InputError(f"no stream is named {quote(name)}; {suggest(name, self.streams)}")
-        return name, self.streams[name]
+        return name
+
+    def stream(self, name: str) -> StreamConfig:
+        """With a provisional prior for each parameter that takes its own `from` another stream."""
+        if name not in self._provisional:
+            table = self.streams[name]
+            givers = {giver: self.estimator(giver) for giver in chain.upstream(table)}
+            self._provisional[name] = chain.provisional(name, table, givers)
+        return self._provisional[name]
+
+    @property
+    def path(self) -> Path | None:
+        return self._path
+
+    def digest_on_disk(self) -> str:
+        """Of the file's present text, by which a daemon knows that a reload is meant for it."""
+        lines = read_text(self._path).splitlines() if self._path else []
+        return hashlib.sha256("\n".join(lines).encode()).hexdigest()
+
+    def read_again(self) -> "Config":
+        if self._path is None:
+            raise ConfigError("this daemon was not started from a config file")
+        return load_config(self._path, self._environment)
 
     def estimator(self, name: str) -> "Estimator":
         """A stream's estimator, at its prior."""
         from nextshot.algorithms.estimator import Estimator
 
-        stream = self.streams[name]
-        if stream.modules and self._folder and str(self._folder) not in sys.path:
-            sys.path.append(str(self._folder))  # a model's module may sit beside the config
+        stream = self.stream(name)
+        if stream.modules and self._path and str(self._path.parent) not in sys.path:
+            sys.path.append(str(self._path.parent))  # a model's module may sit beside the config
         try:
             return Estimator(stream)
         except ConfigError as error:
             starts_with_key = re.match(r"\w+", str(error))
             nested = starts_with_key and starts_with_key[0] in StreamConfig.model_fields
-            raise ConfigError(f"streams.{name}{'.' if nested else ': '}{error}") from None
+            message = f"streams.{name}{'.' if nested else ': '}{error}"
+            raise ConfigError(_traced(message, self._origins)) from None
 
 
 def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Config:
@@ -214,7 +253,7 @@ def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Conf
         raise ConfigError(
             f"broker.password: a config gets shared; set {PASSWORD_VARIABLE}, or password_file"
         )
-    folder = path.absolute().parent
+    folder, (document, origins) = path.absolute().parent, expanded(document)
     overridden = _complete(document, folder, environment)
     _read_arrays(document.get("streams"), folder)
     try:
@@ -222,9 +261,17 @@ def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Conf
     except ConfigError as error:
         causes = [name for table, name in overridden if str(error).startswith(table)]
         note = f" (the environment sets {', '.join(causes)})" if causes else ""
-        raise ConfigError(f"{error}{note}") from None
-    config._folder, config._password = folder, environment.get(PASSWORD_VARIABLE) or None
+        raise ConfigError(_traced(f"{error}{note}", origins)) from None
+    config._path, config._origins = path.absolute(), origins
+    config._environment = {k: v for k, v in environment.items() if k.startswith("NEXTSHOT_")}
     return config
+
+
+def _traced(message: str, origins: Mapping[str, str]) -> str:
+    """The key that a message starts with may have been written in another table."""
+    named = [name for name in origins if re.match(rf"streams\.{re.escape(name)}[.:]", message)]
+    origin = origins[max(named, key=len)] if named else ""
+    return f"{message} (made from {origin})" if origin else message
 
 
 def _complete(
@@ -233,7 +280,7 @@ def _complete(
     """Put in the environment's keys, and anchor paths. Returns the tables and variables used."""
     overridden = []
     document.setdefault("storage", {})
-    for name, shape in _SERVICE_TABLES.items():
+    for name, shape in SERVICE_TABLES.items():
         table = document.get(name, {})
         if not isinstance(table, dict):
             continue

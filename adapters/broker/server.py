@@ -17,7 +17,7 @@ _REPORTS_A_SECOND = 5  # of each kind
 
 def main(host: str, port: str, owner: str) -> None:
     # A signal to the whole group is meant for the daemon, which still has goodbyes to send.
-    for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+    for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     threading.Thread(target=_end_with_the_daemon, daemon=True).start()

@@ -3,6 +3,14 @@
 from nextshot.adapters.instrument.asynchronous import AsyncInstrument
 from nextshot.adapters.instrument.blocking import Instrument
 from nextshot.adapters.instrument.core import NoAnswerError
+from nextshot.adapters.instrument.device import Device
 from nextshot.algorithms.errors import ConfigError, MeasurementError
 
-__all__ = ["AsyncInstrument", "ConfigError", "Instrument", "MeasurementError", "NoAnswerError"]
+__all__ = [
+    "AsyncInstrument",
+    "ConfigError",
+    "Device",
+    "Instrument",
+    "MeasurementError",
+    "NoAnswerError",
+]

@@ -31,7 +31,7 @@ class Rejection(BaseModel):
     seq: int | None = None
 
 
-class _Heartbeat(BaseModel):
+class Heartbeat(BaseModel):
     """What an instrument needs of a daemon's status."""
 
     online: bool
@@ -109,7 +109,7 @@ class Conversation:
                 if measurement := self._settle(rejection.run, rejection.seq):
                     self._on_rejected(measurement, rejection.reason)
             elif topic.startswith(STATUS):
-                self._hear_status(_Heartbeat.model_validate_json(payload), retained)
+                self._hear_status(Heartbeat.model_validate_json(payload), retained)
 
     def trouble(self) -> str:
         """The likeliest reason for a wait, when the broker is connected."""
@@ -139,7 +139,7 @@ class Conversation:
         if design.ack:
             self._settle(design.ack.run, design.ack.seq)
 
-    def _hear_status(self, status: _Heartbeat, retained: bool) -> None:
+    def _hear_status(self, status: Heartbeat, retained: bool) -> None:
         # Between hosts whose clocks disagree, this costs the wait for the next heartbeat.
         age = abs(time.time() - (status.time or 0)) if retained else 0.0
         if status.online and not age < SILENCE_SECONDS:

@@ -12,7 +12,7 @@ import re
 import secrets
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -40,6 +40,24 @@ class NoAnswerError(TimeoutError):
     """The broker or the daemon did not answer in time. The client can still be used."""
 
 
+def checked_address(
+    broker: str | BrokerAddress,
+    timeout: float | None,
+    username: str | None,
+    password: str | None,
+    files: Mapping[str, str | Path | None],
+) -> BrokerAddress:
+    if timeout is not None and not timeout > 0:
+        raise ConfigError(f"timeout: give seconds above 0, or None, not {quote(timeout)}")
+    if isinstance(broker, str):
+        if password is None and (username or "@" in broker):
+            password = os.environ.get("NEXTSHOT_BROKER_PASSWORD")
+        return BrokerAddress.from_url(broker, username=username, password=password, **files)
+    if any((username, password, *files.values())):
+        raise ConfigError("broker: a BrokerAddress holds its own login and certificates")
+    return broker
+
+
 class Core:
     def __init__(
         self,
@@ -59,21 +77,8 @@ class Core:
         """
         if not re.fullmatch(r"\w[\w.-]*", stream):
             raise ConfigError("stream: give the NAME of [streams.NAME] first, and then the broker")
-        if timeout is not None and not timeout > 0:
-            raise ConfigError(f"timeout: give seconds above 0, or None, not {quote(timeout)}")
-        if isinstance(broker, str):
-            if password is None and (username or "@" in broker):
-                password = os.environ.get("NEXTSHOT_BROKER_PASSWORD")
-            broker = BrokerAddress.from_url(
-                broker,
-                username=username,
-                password=password,
-                ca_file=ca_file,
-                cert_file=cert_file,
-                key_file=key_file,
-            )
-        elif any((username, password, ca_file, cert_file, key_file)):
-            raise ConfigError("broker: a BrokerAddress holds its own login and certificates")
+        files = {"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
+        broker = checked_address(broker, timeout, username, password, files)
         self._stream, self._timeout = stream, timeout or math.inf
         self._run, self._seq = secrets.token_hex(8), itertools.count(1)
         self._lock = threading.RLock()

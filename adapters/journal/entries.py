@@ -2,14 +2,55 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from nextshot.algorithms.validation import Table
 
 if TYPE_CHECKING:
     from nextshot.algorithms.estimator import Estimator
     from nextshot.algorithms.messages import Measurement
 
-Command = Literal["reset", "pause", "resume"]
+Order = Literal["reset", "pause", "resume", "retract", "restore"]  # those that a user may give
+Command = Order | Literal["prior"]
+AMENDING = ("retract", "restore", "prior")
+
+_Seconds = Annotated[float, Field(strict=True, description="Of arrival, since 1970.")]
+
+
+class Selection(Table):
+    """The measurements that meet all of these."""
+
+    since: _Seconds | None = None
+    until: _Seconds | None = None
+    run: Annotated[str, Field(max_length=200)] | None = None
+
+    @model_validator(mode="after")
+    def _selects_some(self) -> Self:
+        if (self.since, self.until, self.run) == (None, None, None):
+            raise ValueError("give since, until or run")
+        if self.span[0] > self.span[1]:
+            raise ValueError("since must not be after until")
+        return self
+
+    @property
+    def span(self) -> tuple[float, float]:
+        since, until = self.since, self.until
+        return -math.inf if since is None else since, math.inf if until is None else until
+
+    def holds(self, arrived: float, run: str) -> bool:
+        since, until = self.span
+        return since <= arrived <= until and self.run in (None, run)
+
+
+class Details(Table):
+    """Of an amending command. With none, `restore` undoes the last retraction."""
+
+    which: Selection | None = None
+    priors: dict[str, tuple[float, Annotated[float, Field(gt=0)]]] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,10 +61,15 @@ class Entry:
     command: Command | None = None
     arrived: float | None = None  # seconds since 1970
     left_out: str | None = None  # why, if taking it in ends the process that tries
+    details: Details | None = None
+    retracted: bool = False
 
     def apply(self, estimator: Estimator) -> None:
         """The one way into a belief, for a live run, a recovery and a replay alike."""
-        if self.measurement is not None and not self.left_out:
+        if self.measurement is None:
+            if self.command == "reset":
+                estimator.reset()
+        elif self.retracted:
+            estimator.pass_over(self.measurement, self.arrived)
+        elif not self.left_out:
             estimator.absorb(self.measurement, self.arrived)
-        elif self.command == "reset":
-            estimator.reset()

@@ -9,12 +9,13 @@ from pathlib import Path, PurePath
 from typing import Any, Literal
 from urllib.parse import quote
 
-from nextshot.adapters.journal.entries import Entry
+from nextshot.adapters.journal.entries import AMENDING, Details, Entry
 from nextshot.adapters.journal.state_folder import DamageError, StorageError
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import Measurement
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_FIRST_VERSION = 1  # a journal has it until it holds an amendment, so an older release can go on
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -25,7 +26,7 @@ CREATE TABLE entries (
     run TEXT NOT NULL,
     seq INTEGER,
     command TEXT,
-    measurement TEXT  -- JSON, as on the wire
+    measurement TEXT  -- JSON, as on the wire; or a command's details
 );
 CREATE UNIQUE INDEX numbered ON entries (run, seq) WHERE seq IS NOT NULL;
 CREATE INDEX commands ON entries (id) WHERE command IS NOT NULL;
@@ -37,7 +38,7 @@ CREATE TABLE checkpoints (
     snapshot BLOB NOT NULL,
     checksum INTEGER NOT NULL
 );
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = {_FIRST_VERSION};
 COMMIT;
 """
 _PRAGMAS = """
@@ -131,6 +132,10 @@ def _remove(path: Path, *suffixes: str) -> None:
         Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 
+def mark_amended(database: sqlite3.Connection) -> None:
+    database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+
 def marks(values: Sized) -> str:
     """One SQL placeholder for each value."""
     return ",".join("?" * len(values))
@@ -178,6 +183,9 @@ def decode_entry(row: Row) -> Entry | None:
     if command in ("reset", "pause", "resume"):
         return Entry(command=command, arrived=arrived)
     try:
+        if command in AMENDING:
+            details = Details.model_validate_json(measurement or b"")
+            return Entry(command=command, arrived=arrived, details=details)
         return Entry(Measurement.model_validate_json(measurement or b""), arrived=arrived)
     except ValueError:
         return None

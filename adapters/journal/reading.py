@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nextshot.adapters.journal import layout
+from nextshot.adapters.journal.amendments import Amendments, select_amendments
 from nextshot.adapters.journal.checkpoints import Checkpoint, select_checkpoints
 from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.journal.salvage import Salvage
@@ -35,6 +36,7 @@ class StoredJournal:
                 meta = dict(database.execute("SELECT key, value FROM meta"))
                 self.checkpoints: list[Checkpoint] = select_checkpoints(database)
                 (self._last,) = database.execute("SELECT max(id) FROM entries").fetchone()
+                self.amendments = select_amendments(database, self._last or 0)
         except StorageError as error:
             self.damage = str(error) if isinstance(error, DamageError) else None
             try:
@@ -42,14 +44,17 @@ class StoredJournal:
             except OSError as error:
                 raise InputError(f"cannot read the journal {path}: {error.strerror}") from None
             meta, self.checkpoints = self._salvage.meta, self._salvage.checkpoints
+            self.amendments = Amendments(self._salvaged(0))
         self.seed: int = meta.get("seed", 0)
-        self.pruned = bool(meta.get("pruned"))
+        self.pruned = int(meta.get("pruned", 0))
         self._left_out = layout.decode_left_out(meta.get("left_out"))[1]
 
     def entries(self, after: int = 0) -> Iterator[Entry]:
-        for position, entry in self._salvaged(after) if self._salvage else self._selected(after):
-            reason = self._left_out.get(position)
-            yield replace(entry, left_out=reason) if reason else entry
+        """As amended."""
+        stored = self._salvaged(after) if self._salvage else self._selected(after)
+        reasons = self._left_out
+        noted = ((at, replace(x, left_out=reasons[at]) if at in reasons else x) for at, x in stored)
+        return self.amendments.in_effect(noted, after)
 
     def warnings(self) -> list[str]:
         found = [self.damage] if self.damage else []

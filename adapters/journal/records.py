@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple
 from nextshot.adapters.journal.entries import Command
 from nextshot.adapters.journal.layout import marks
 
-Outcome = Literal["accepted", "repeat", "conflict"]
+Outcome = Literal["accepted", "repeat", "conflict", "void"]  # void: nothing to retract or restore
 
 
 class Record(NamedTuple):
-    """An entry as it is stored: a measurement's JSON, or a command."""
+    """An entry as it is stored: a measurement's JSON, or a command with that of any details."""
 
     arrived: float
     run: str | None
@@ -31,14 +31,15 @@ def sort_out(database: sqlite3.Connection, records: Sequence[Record]) -> list[Ou
         (run, seq): content
         for run, numbers in seqs.items()
         for seq, content in database.execute(
-            "SELECT seq, coalesce(command, measurement) FROM entries "
+            "SELECT seq, coalesce(command, '') || coalesce(measurement, '') FROM entries "
             f"WHERE run = ? AND seq IS NOT NULL AND seq IN ({marks(numbers)})",
             (run, *numbers),
         )
     }
     outcomes: list[Outcome] = []
     for record in records:
-        key, content = (record.run or "", record.seq), record.command or record.measurement
+        key = record.run or "", record.seq
+        content = (record.command or "") + (record.measurement or "")
         if record.seq is None or key not in known:
             known[key] = content
             outcomes.append("accepted")

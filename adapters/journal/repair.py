@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nextshot.adapters.journal.checkpoints import insert_checkpoint
-from nextshot.adapters.journal.layout import connect, decode_entry, drafting, read_page, verify
+from nextshot.adapters.journal.layout import (
+    connect,
+    decode_entry,
+    drafting,
+    mark_amended,
+    read_page,
+    verify,
+)
 from nextshot.adapters.journal.salvage import Salvage
 from nextshot.adapters.journal.state_folder import DamageError
 
@@ -63,5 +70,7 @@ def _fill(database: sqlite3.Connection, salvage: Salvage) -> int:
     for each in reversed(salvage.checkpoints[:2]) if salvage.pruned else ():
         position = min(each.position, max(salvage.last, salvage.pruned))
         insert_checkpoint(database, each._replace(position=position))
+    if database.execute("SELECT 1 FROM entries WHERE command || measurement > ''").fetchone():
+        mark_amended(database)
     database.execute("COMMIT")
-    return int(database.execute("SELECT count(measurement) FROM entries").fetchone()[0])
+    return int(database.execute("SELECT count(*) - count(command) FROM entries").fetchone()[0])

@@ -81,7 +81,7 @@ class Salvage:
         if len(lines) > _LISTED:
             lines[_LISTED:] = [f"and {len(lines) - _LISTED:,} more stretches"]
         if commands:
-            lines.append(f"{commands} of those were commands; if one was a reset, reset again")
+            lines.append(f"{commands} of those were commands; give any reset or retract again")
         return lines
 
     @property

@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Literal
 
 from nextshot.adapters.journal import layout
+from nextshot.adapters.journal.amendments import Amendments, select_amendments
 from nextshot.adapters.journal.checkpoints import Checkpoint, insert_checkpoint, select_checkpoints
-from nextshot.adapters.journal.entries import Command, Entry
+from nextshot.adapters.journal.entries import AMENDING, Command, Entry
 from nextshot.adapters.journal.layout import Row, connect, decode_entry, marks, read_meta, read_page
 from nextshot.adapters.journal.reading import StoredJournal
 from nextshot.adapters.journal.records import Outcome, Record, sort_out
@@ -59,8 +60,13 @@ class Journal:
         self.last_arrived: float | None = arrived
 
     def append(self, records: Sequence[Record]) -> list[Outcome]:
-        """Store those of the records that are new: all of them, or on an error none."""
+        """Store those of the records that are new: all of them, or on an error none.
+
+        An amendment must come by itself.
+        """
         with self._using(write=True) as database:
+            if records and records[0].command in AMENDING:
+                return [self._amend(database, *records)]
             try:
                 self._insert(database, records)
             except sqlite3.IntegrityError:
@@ -89,8 +95,33 @@ class Journal:
         reset, _ = self.last_command(("reset",), self.last)
         with self._using() as database:
             rows = read_page(database, reset, self.last, count, newest_first=True)
+            amendments = select_amendments(database, self.last)
         used = (row for row in reversed(rows) if row[0] not in self._left_out)
-        return [entry for row in used if (entry := decode_entry(row))]
+        entries = (amendments.amended(row[0], x) for row in used if (x := decode_entry(row)))
+        return [entry for entry in entries if not entry.retracted]
+
+    def amendments(self, until: int) -> Amendments:
+        with self._using() as database:
+            return select_amendments(database, until)
+
+    def last_measured(self, until: int) -> float | None:
+        """When the newest measurement up to there arrived, of those that are not retracted."""
+        with self._using() as database:
+            return select_amendments(database, self.last).last_kept(database, until)
+
+    def newest_measurement(self, after: int) -> str | None:
+        with self._using() as database:
+            found = database.execute(
+                "SELECT CAST(measurement AS BLOB) FROM entries WHERE id > ? AND command IS NULL "
+                "ORDER BY id DESC LIMIT 1",
+                (after,),
+            ).fetchone()
+        return bytes(found[0] or b"").decode(errors="replace") if found else None
+
+    def reseed(self, seed: int) -> None:
+        with self._using(write=True) as database:
+            database.execute("REPLACE INTO meta VALUES ('seed', ?)", (seed,))
+            self.seed = seed
 
     def left_out(self, fingerprint: str) -> list[int]:
         """The positions to leave out under this config. Any other config gets a fresh try."""
@@ -156,7 +187,8 @@ class Journal:
     def probe(self) -> None:
         """Write something of no account, to learn whether the disk has recovered."""
         with self._using(write=True) as database:
-            database.execute(f"PRAGMA user_version = {layout.FORMAT_VERSION}")
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            database.execute(f"PRAGMA user_version = {version}")
 
     @property
     def is_in_place(self) -> bool:
@@ -215,6 +247,19 @@ class Journal:
             with contextlib.suppress(sqlite3.Error):
                 self._database.close()
             self._database = None
+
+    def _amend(self, database: sqlite3.Connection, record: Record) -> Outcome:
+        if (outcome := sort_out(database, [record])[0]) != "accepted":
+            return outcome
+        order = decode_entry((0, record.arrived, record.command, record.measurement))
+        assert order
+        if order.command != "prior" and not select_amendments(database, self.last).would_change(
+            order, database
+        ):
+            return "void"
+        layout.mark_amended(database)
+        self._insert(database, [record])
+        return outcome
 
     def _insert(self, database: sqlite3.Connection, records: Sequence[Record]) -> None:
         if not records:

@@ -112,6 +112,12 @@ class Metrics(Collector):
             self._round_trip.labels(name),
         )
 
+    def forget_stream(self, name: str) -> None:
+        for outcome in OUTCOMES:
+            self._outcomes.remove(name, outcome)
+        for meter in (self._model_errors, self._stand_ins, self._update, self._round_trip):
+            meter.remove(name)
+
     def render(self) -> bytes:
         return generate_latest(self._registry)
 

@@ -1,12 +1,12 @@
 """Bytes from the broker become a measurement or a command, or are refused with a reason."""
 
 import codecs
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Self, get_args
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from pydantic_core import from_json
 
-from nextshot.adapters.journal.entries import Command
+from nextshot.adapters.journal.entries import Details, Order, Selection
 from nextshot.algorithms.errors import InputError, MeasurementError
 from nextshot.algorithms.messages import Measurement
 from nextshot.algorithms.validation import Table, parse
@@ -19,9 +19,22 @@ _MOST_ITEMS = {b",": (2_000_000, "values"), b"[": (100_000, "lists"), b"{": (100
 class CommandMessage(Table):
     """Numbered like a measurement, so that it too can be resent until it is acknowledged."""
 
-    command: Command
+    command: Order
+    which: Selection | None = Field(None, description="For `retract` and `restore`.")
     run: Annotated[str, Field(max_length=200)] | None = None
     seq: Annotated[int, Field(ge=0, lt=2**63)] | None = None
+
+    @model_validator(mode="after")
+    def _selects_if_it_must(self) -> Self:
+        if self.command != "restore" and (self.command == "retract") != bool(self.which):
+            raise ValueError("which: retract needs this, restore may have it, and no other command")
+        return self
+
+    @property
+    def details(self) -> str | None:
+        """As the journal stores them."""
+        amends = self.command in ("retract", "restore")
+        return Details(which=self.which).model_dump_json(exclude_none=True) if amends else None
 
 
 def check_size(payload: bytes) -> None:
@@ -48,7 +61,7 @@ def parse_measurement(payload: bytes) -> Measurement:
 def parse_command(payload: bytes) -> CommandMessage:
     """From `{"command": "reset"}`, or the bare word."""
     word = payload[:80].strip().decode("ascii", "replace")
-    if word in get_args(Command) or word.isalpha():
+    if word in get_args(Order) or word.isalpha():
         return parse(CommandMessage, {"command": word}, InputError)
     return parse(CommandMessage, _decode(payload), InputError)
 

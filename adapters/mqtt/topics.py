@@ -5,8 +5,9 @@ from typing import Literal
 
 ROOT = "nextshot"
 STATUS = f"{ROOT}/status"
+RELOAD, RELOADED = f"{ROOT}/reload", f"{ROOT}/reloaded"
 
-Kind = Literal["measurement", "command", "design", "estimate", "rejected"]
+Kind = Literal["measurement", "command", "design", "estimate", "rejected", "standing"]
 
 
 def stream_topic(stream: str, kind: Kind) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from nextshot.adapters.journal.entries import Command, Entry
+from nextshot.adapters.journal.entries import Command, Details, Entry
 from nextshot.adapters.recordings.cells import is_comment
 from nextshot.adapters.recordings.lines import Line
 from nextshot.adapters.recordings.skips import Skip, Skips
@@ -16,7 +16,8 @@ from nextshot.algorithms.messages import Measurement
 from nextshot.algorithms.validation import parse, quote
 
 VERSION_KEY = "nextshot"
-VERSION = 1
+VERSION = 2
+_FIRST_VERSION = 1  # a record has it unless it is amended or amends, so older releases read it
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +36,8 @@ class _Added(BaseModel):
     arrived: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = None
     command: Command | None = None
     nextshot_left_out: str | None = None
+    nextshot_retracted: Annotated[bool, Field(strict=True)] = False
+    nextshot_details: Details | None = None
     own: dict[str, Any] = Field({}, description="The instrument's fields named like these.")
 
 
@@ -50,18 +53,23 @@ def to_fields(entry: Entry, seed: int) -> dict[str, Any]:
             fields["own"] = own
     if entry.left_out:
         fields["nextshot_left_out"] = entry.left_out
+    if entry.retracted:
+        fields["nextshot_retracted"] = True
+    if entry.details:
+        fields["nextshot_details"] = entry.details.model_dump(mode="json", exclude_none=True)
     if entry.arrived is not None:
         fields["arrived"] = entry.arrived
-    return fields | {"seed": seed, VERSION_KEY: VERSION}
+    version = VERSION if entry.retracted or entry.details else _FIRST_VERSION
+    return fields | {"seed": seed, VERSION_KEY: version}
 
 
 def from_fields(line: int, fields: object) -> Record:
     """MeasurementError for a bad record; InputError for one that this release cannot know."""
     if not isinstance(fields, dict):
         raise MeasurementError(f"should be a JSON object, not {quote(fields)}")
-    if (version := fields.get(VERSION_KEY, VERSION)) != VERSION:
+    if (version := fields.get(VERSION_KEY, VERSION)) not in (_FIRST_VERSION, VERSION):
         raise InputError(
-            f"line {line} is in format {quote(version)} and this release reads format {VERSION}; "
+            f"line {line} is in format {quote(version)} and this release reads up to {VERSION}; "
             "upgrade nextshot"
         )
     # In a file that is not an export, a "seed" or a "command" beside a value is the instrument's.
@@ -70,11 +78,12 @@ def from_fields(line: int, fields: object) -> Record:
         ours = ["arrived"] if isinstance(fields.get("arrived"), int | float) else []
     added = parse(_Added, {key: fields.pop(key) for key in ours if key in fields}, MeasurementError)
     if added.command:
-        return Record(line, Entry(None, added.command, added.arrived), added.seed)
+        entry = Entry(None, added.command, added.arrived, details=added.nextshot_details)
+        return Record(line, entry, added.seed)
     measurement = parse(Measurement, fields | added.own, MeasurementError)
-    return Record(
-        line, Entry(measurement, None, added.arrived, added.nextshot_left_out), added.seed
-    )
+    left_out, retracted = added.nextshot_left_out, added.nextshot_retracted
+    entry = Entry(measurement, None, added.arrived, left_out, retracted=retracted)
+    return Record(line, entry, added.seed)
 
 
 def write_json_lines(entries: Iterable[Entry], seed: int) -> Iterator[str]:

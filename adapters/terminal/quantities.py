@@ -72,6 +72,13 @@ def format_quantity(mean: float, sd: float, unit: str = "") -> str:
     return _scale(mean, sd, unit).join(" ± ", [mean, sd], sd)
 
 
+def spell(mean: float, sd: float, unit: str = "") -> str:
+    """A tiny sd gets its own prefix, as nobody can count its zeros from across a room."""
+    if 0 < sd < 1e-6 * abs(mean):
+        return f"{format_alike([mean], mean, sd, unit)} ± {format_alike([sd], sd, sd, unit)}"
+    return format_quantity(mean, sd, unit)
+
+
 def format_alike(values: list[float], mean: float, sd: float, unit: str = "") -> str:
     """One value, or a range of two, with the prefix and digits of `format_quantity`."""
     return _scale(mean, sd, unit).join(" to ", values, sd)

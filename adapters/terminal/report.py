@@ -3,7 +3,7 @@
 import io
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, TextIO
 
 from rich import box
@@ -56,12 +56,16 @@ def print_estimate(
     truth: Mapping[str, float] | None = None,
     file: TextIO | None = None,
 ) -> None:
+    print_blocks(blocks(estimate, config, truth), file)
+
+
+def print_blocks(found: Iterable[Line | Grid], file: TextIO | None = None) -> None:
     plainly = {"force_terminal": False, "force_jupyter": False} if file else {}
     console = Console(file=file, highlight=False, markup=False, emoji=False, **plainly)  # type: ignore[arg-type]
     if not console.is_terminal:
         console.width = 200  # a log or a pipe has no edge to wrap at
     heads_a_table = True
-    for block in blocks(estimate, config, truth):
+    for block in found:
         if not heads_a_table:
             console.print()
         heads_a_table = isinstance(block, Line) and block.style == "bold"

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -72,6 +73,9 @@ class Planner(Stateful):
         self._last = [settings, *([settings] * 2 if alone else self._last[1:])]
         self._left_out, self._missed = self._left_out + alone, alone
 
+    def stands_at(self, extent: list[list[float]]) -> None:
+        self._last = extent
+
     def plan(self, belief: Supervisor, count: int, estimate: Callable[[], Estimate]) -> Design:
         config, regime, rules = self._config, belief.regime, self._rules
         now = self._occasion(self._last, self._means(estimate), count)
@@ -104,6 +108,12 @@ class Planner(Stateful):
         rng = np.random.default_rng([self._seed, count, 1])
         guesses = [self._guess.choose(regime, rng) for _ in range(reserve.SIZE)]
         return Reserve(guesses, means, self._last)
+
+    def reserve_of(self, designs: Sequence[Mapping[str, Any]], found: Estimate | None) -> Reserve:
+        free = ({name: design[name] for name in self._rules.free} for design in designs)
+        unknown = dict.fromkeys(self._rules.quantities, np.float64(np.nan))
+        means = self._means(lambda: found) if found else unknown
+        return Reserve([self._knobs.numbered(each) for each in free], means, [])
 
     def stand_in(self, kept: Reserve, count: int, turn: int) -> Design:
         """The reserve's designs in turn, held to the limits. It needs no belief and no model."""
@@ -167,9 +177,10 @@ class Planner(Stateful):
         if not self._rules.quantities:
             return {}
         found = estimate()
-        best, fixed = found.models[found.best_model], self._models[found.best_model].space.fixed
+        best, model = found.models[found.best_model], self._models.get(found.best_model)
+        fixed = model.space.fixed if model else {}
         means = {name: np.float64(x.mean) for name, x in (best.parameters | best.derived).items()}
-        return dict.fromkeys(self._rules.quantities, np.float64(np.nan)) | fixed | means
+        return dict.fromkeys(self._rules.quantities, np.float64(np.nan)) | means | fixed
 
 
 def _expected_weight(config: StreamConfig, models: Sequence[Model]) -> float:

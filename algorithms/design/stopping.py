@@ -9,7 +9,7 @@ from nextshot.algorithms.config import StopConfig
 from nextshot.algorithms.messages import Allowance, Estimate, Health
 from nextshot.algorithms.numerics.arrays import mean_and_sd
 
-_UNSAFE = {
+UNSAFE = {
     "ambiguous",
     "lock_lost",
     "moving",
@@ -20,6 +20,7 @@ _UNSAFE = {
 }
 # The probability of each flaw from which more readings must settle it. Some drift is always likely.
 _DOUBTS = {"correlated_noise": 0.5, "drift": 0.75, "jumps": 0.2, "missing_term": 0.2}
+_BUDGET = "the budget"
 _STRAYS = 0.02  # the share of outliers, beyond those expected, that may be failed tests
 _NEAR = 2.0  # times a goal, from which the full estimate is worth its cost
 
@@ -27,10 +28,15 @@ _NEAR = 2.0  # times a goal, from which the full estimate is worth its cost
 def budget_spent(stop: StopConfig, count: int, spent: float) -> str | None:
     """A budget always ends the run."""
     if stop.measurements and count >= stop.measurements:
-        return f"the budget of {stop.measurements} measurements is spent"
+        return f"{_BUDGET} of {stop.measurements} measurements is spent"
     if stop.cost and spent >= stop.cost:
-        return f"the budget of {stop.cost:g} in cost is spent"
+        return f"{_BUDGET} of {stop.cost:g} in cost is spent"
     return None
+
+
+def is_budget(stop: str) -> bool:
+    """Of a design's `stop`."""
+    return stop.startswith(_BUDGET)
 
 
 def goal_met(stop: StopConfig, regime: Regime, estimate: Callable[[], Estimate]) -> str | None:
@@ -53,7 +59,7 @@ def goal_met(stop: StopConfig, regime: Regime, estimate: Callable[[], Estimate])
 def _is_in_doubt(health: Health, regime: Regime) -> bool:
     strays = _STRAYS + 2 * regime.rivals.leader.model.outliers.share
     return (
-        any(warning.code in _UNSAFE for warning in health.warnings)
+        any(warning.code in UNSAFE for warning in health.warnings)
         or any(map(_is_unsettled, health.allowances))
         or health.outliers > strays * regime.rows
     )

@@ -266,6 +266,8 @@ class Model:
                 parameters[name] = prior.model_copy(update={"limits": (0.0, np.inf)})
             with under_key(f"parameters.{name}"):
                 require_name(name)
+                if prior.origin and not (prior.uniform or prior.loguniform or prior.normal):
+                    raise ConfigError("from: this needs a config file that has the other stream")
                 if name in self.stream.settings or name in self.stream.arrays:
                     other = "a setting" if name in self.stream.settings else "an array"
                     raise ConfigError(f"{other} has the same name; rename one of them")

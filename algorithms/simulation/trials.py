@@ -139,6 +139,21 @@ def summarise(
     return table
 
 
+def measurements_to_match(by_count: Mapping[int, Mapping[Strategy, Figures]]) -> float | None:
+    """From how many on the adaptive error is within the sweep's last one; None if it ends above."""
+    counts = sorted(by_count)
+    errors = [by_count[count]["adaptive"].median_error for count in counts]
+    goal = by_count[counts[-1]]["sweep"].median_error
+    if errors[-1] > goal:
+        return None
+    above = [index for index, error in enumerate(errors) if error > goal]
+    if not above:
+        return counts[0]
+    at = above[-1]
+    ends = np.log(np.fmax([errors[at + 1], goal, errors[at]], 1e-300))
+    return float(np.exp(np.interp(ends[1], ends[::2], np.log([counts[at + 1], counts[at]]))))
+
+
 def lowest_honest_coverage(trials: int) -> float:
     """True 95% intervals cover less often than this, by chance, in under one study of 40."""
     return float(binom.ppf(0.025, trials, 0.95)) / trials

@@ -1,5 +1,6 @@
 """`nextshot check`."""
 
+import json
 from typing import Annotated
 
 import typer
@@ -13,11 +14,16 @@ def main(
         int | None,
         typer.Option(min=1, max=999, metavar="N", help="Show which of N shards gets each stream."),
     ] = None,
+    full: Annotated[
+        bool, typer.Option("--full", help="Show each stream's keys, with templates written out.")
+    ] = False,
 ) -> None:
     """Validate a config and compile its models, without connecting to anything."""
     from nextshot.adapters.journal.state_folder import is_reserved, journal_path
+    from nextshot.algorithms.chain import takers, upstream
     from nextshot.daemon.config import load_config
     from nextshot.daemon.service.shards import shard_of
+    from nextshot.daemon.templates import as_toml
 
     loaded = load_config(config)
     lines = [
@@ -33,8 +39,10 @@ def main(
             for k, v in design.settings.items()
         ]
         facts = [f"{stream.noise} noise", f"models {', '.join(stream.models)}"]
-        if first:
+        if first and not upstream(stream):
             facts.append("first design " + ", ".join(first))
+        if takes := [f"{parameter} from {origin}" for _, parameter, origin in takers(stream)]:
+            facts.append("takes " + ", ".join(dict.fromkeys(takes)))
         if shards:
             facts.append(f"shard {shard_of(name, shards)}/{shards}")
         lines.append(f"stream {name}: {'; '.join(facts)}")
@@ -42,7 +50,10 @@ def main(
         if is_reserved(name):
             file = journal_path(loaded.storage.dir, name).name
             lines.append(f"note: Windows reserves the name {name}; its journal here is {file}")
-        if design.paused:
+        if design.paused and not upstream(stream):
             lines.append(f"note: stream {name} starts paused, as {design.reason}")
-    for line in (*lines, "The config is valid."):
+    for name in loaded.streams if full else ():
+        table = loaded.streams[name]
+        lines += ["", f"[streams.{json.dumps(name, ensure_ascii=False)}]", *as_toml(table)]
+    for line in (*lines, *[""] * full, "The config is valid."):
         print(line if line.isprintable() else ascii(line))

@@ -24,6 +24,9 @@ def main(
     for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), lambda number, _: signals.append(number))
+    hang_ups: list[int] = []
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda number, _: hang_ups.append(number))
     _tune_process()
 
     from nextshot.daemon.config import load_config
@@ -33,7 +36,9 @@ def main(
     part = None if shard is None else Shard.parse(shard)
     with running(load_config(config), part, log_level="info") as service:
         while not signals and not service.wait(0.1):
-            pass
+            if hang_ups:
+                hang_ups.clear()
+                service.reload()
 
 
 def _tune_process() -> None:

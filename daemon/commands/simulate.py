@@ -1,6 +1,7 @@
 """`nextshot simulate`."""
 
 import math
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -42,12 +43,15 @@ def main(
     ] = False,
     timeout: Timeout = 60.0,
     cluster: Cluster = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="With --trials: draw the gain, as .png, .pdf or .svg.")
+    ] = None,
 ) -> None:
     """Play the instrument against a running daemon, or see what adaptive designs would gain."""
     if forever and (measurements or trials):
         raise InputError("--forever goes with neither --measurements nor --trials")
-    if cluster and not trials:
-        raise InputError("--cluster goes with --trials")
+    if (cluster or plot) and not trials:
+        raise InputError(f"--{'cluster' if cluster else 'plot'} goes with --trials")
     if not 0 <= pause <= 86_400:
         raise InputError(f"--pause: give between 0 and 86400 seconds, not {pause:g}")
     given = dict(map(_assignment, truth or ()))
@@ -60,7 +64,7 @@ def main(
     from nextshot.daemon.clients.simulated_loop import as_command, play
     from nextshot.daemon.config import load_config
     from nextshot.daemon.offline.batch import Batch
-    from nextshot.daemon.offline.trial_report import report_trials
+    from nextshot.daemon.offline.trial_report import plotting, report_trials
 
     try:
         flaws = Flaws.parse(flaw) if flaw else None
@@ -72,7 +76,8 @@ def main(
     if trials:
         batch = Batch(loaded.workers.processes, cluster, table.modules)
         scores = run_trials(table, trials, count, seed, model, given, flaws, batch.map)
-        report_trials(table, scores, trials, flawed=bool(flaws))
+        with plotting(table, plot) as draw:
+            draw(report_trials(table, scores, trials, flawed=bool(flaws)))
         return
     system = SimulatedSystem(table, seed, model, given, flaws)
     with as_command(), Instrument(name, loaded.broker_address(), timeout=timeout) as instrument:

@@ -18,6 +18,7 @@ from nextshot.adapters.recordings.skips import Skip, Skips
 from nextshot.adapters.recordings.traces import as_traces
 from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms import Estimator
+from nextshot.algorithms.chain import origins
 from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError
 
 
@@ -38,6 +39,7 @@ class Playback:
         self._used = self._kept = self._trend = 0
         self._time: float | None = None
         self._along: str | None = None
+        self._retracted, self._untaken = 0, set[str]()
 
     @contextmanager
     def showing_progress(self) -> Iterator[Iterator[Record]]:
@@ -65,6 +67,7 @@ class Playback:
     def _records(self, on_progress: Callable[[float], None] | None) -> Iterator[Record]:
         self.skips.clear()
         self._used, self._kept, self._trend, self._time = 0, 0, 0, None
+        self._retracted, self._untaken = 0, set(origins(self.config))
         try:
             self._along = None
             found = open_records(self._source, self._part, self._columns, self.skips, on_progress)
@@ -91,6 +94,13 @@ class Playback:
         if record.entry.left_out:
             self.skips.add(Skip.LEFT_OUT, record.line, record.entry.left_out)
             return False
+        if record.entry.retracted:  # its time still passes
+            self._retracted += 1
+            return True
+        if record.entry.command == "reset":
+            self._untaken = set(origins(self.config))
+        elif record.entry.details:
+            self._untaken -= set(record.entry.details.priors or ())
         try:
             if measurement is not None:
                 self._checker.check(measurement)
@@ -126,6 +136,12 @@ class Playback:
             raise InputError(f"keep leaves out all {used:,} rows")
         if self.config.keep and self._kept < used:
             self.skips.notices.append(f"keep leaves out {used - self._kept:,} of {used:,} rows")
+        if self._retracted:
+            self.skips.notices.append(f"{self._retracted:,} measurements are retracted")
+        self.skips.notices += [
+            f"the file holds no prior from {origin}, so that quantity's own prior is used"
+            for origin in sorted(self._untaken)
+        ]
         if self.config.drifts and self._trend < -used / 2:
             raise InputError(
                 "time runs backwards, and a parameter drifts; put the oldest row first"

@@ -10,6 +10,8 @@ from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip, Skips
 from nextshot.algorithms import Estimator
+from nextshot.algorithms.chain import Taken, with_taken
+from nextshot.algorithms.config import StreamConfig
 from nextshot.daemon.offline.interruption import Interruption
 from nextshot.daemon.offline.playback import Playback
 
@@ -39,15 +41,22 @@ def replay(
 
 
 class Run:
-    """Leaves out a measurement that makes a user's model function throw, as the daemon does."""
+    """Leaves out a measurement that makes a user's model function throw, as the daemon does.
 
-    def __init__(self, estimator: Estimator, skips: Skips) -> None:
-        self.estimator, self._skips = estimator, skips
+    `config` is the stream's before it has taken any prior, if that is not the estimator's.
+    """
+
+    def __init__(
+        self, estimator: Estimator, skips: Skips, config: StreamConfig | None = None
+    ) -> None:
+        self.estimator, self._skips, self._config = estimator, skips, config or estimator.config
         self._may_throw = bool(estimator.config.modules)
         self._snapshot = b""
         self._since: list[Entry] = []
 
     def apply(self, record: Record) -> bool:
+        if (entry := record.entry).command in ("reset", "prior"):
+            self._take((entry.details and entry.details.priors) or {})
         if not self._may_throw:
             record.entry.apply(self.estimator)
             return True
@@ -64,3 +73,7 @@ class Run:
             return False
         self._since.append(record.entry)
         return True
+
+    def _take(self, priors: Taken) -> None:
+        if (config := with_taken(self._config, priors)) != self.estimator.config:
+            self.estimator, self._snapshot = Estimator(config), b""

@@ -2,7 +2,8 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from statistics import fmean
 
 from rich import box
@@ -10,21 +11,30 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
+from nextshot.adapters.files.outputs import replacing
 from nextshot.adapters.terminal.quantities import format_alike
 from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms.config import StreamConfig
+from nextshot.algorithms.models.catalogue import units_of
 from nextshot.algorithms.simulation.trials import (
     Figures,
     Score,
     Strategy,
     lowest_honest_coverage,
+    measurements_to_match,
     summarise,
+)
+
+_METHOD = (
+    "Each trial draws a true system and measures it twice: at the settings that nextshot asks for, "
+    "and by a sweep that covers their ranges evenly. Both get the same fit. The ratio is the "
+    "sweep's error over the adaptive one, and coverage is how often the 95% interval was right."
 )
 
 
 def report_trials(
     config: StreamConfig, trials: Iterator[list[Score]], total: int, flawed: bool = False
-) -> None:
+) -> list[Score]:
     """Ctrl-C cuts the study short, and reports the trials that are complete."""
     scores: list[Score] = []
     quiet, errors = not sys.stderr.isatty(), Console(stderr=True)
@@ -35,11 +45,13 @@ def report_trials(
         raise KeyboardInterrupt
     console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
     for (model, name), by_count in summarise(scores).items():
-        prior = config.models[model].parameters.get(name)
+        unit = units_of(config.models[model]).get(name, "")
         count = by_count[scores[0].count]["adaptive"].trials
         heading = f"{name} of the model {model}, over {count} trial{'s' * (count != 1)}"
         console.print(printable(heading, console.encoding), style="bold")
-        console.print(_errors(by_count, prior.unit if prior else "", console.encoding))
+        console.print(_errors(by_count, unit, console.encoding))
+        if config.settings:
+            console.print(_gain(by_count))
         console.print(
             f"True 95% intervals would hold the truth in {lowest_honest_coverage(count):.0%} "
             "or more of so many trials.\n"
@@ -52,8 +64,37 @@ def report_trials(
         console.print(_choices(scores))
     if not config.settings:
         console.print("This stream has no settings, so there is no sweep to compare with.")
-    elif config.cost:
+    else:
+        console.print(_METHOD)
+    if config.settings and config.cost:
         console.print("These designs aim at gain per cost, which a count of measurements hides.")
+    return scores
+
+
+@contextlib.contextmanager
+def plotting(config: StreamConfig, path: Path | None) -> Iterator[Callable[[list[Score]], None]]:
+    """Opens the file at once, so that a wrong path shows before the trials are run."""
+    if path is None:
+        yield lambda _: None
+        return
+    from nextshot.adapters.plots.gain import draw_gain
+    from nextshot.adapters.plots.style import plot_format
+
+    kind = plot_format(path, "--plot")
+    with replacing(path) as file:
+        yield lambda scores: draw_gain(config, scores).savefig(file, format=kind)
+
+
+def _gain(by_count: dict[int, dict[Strategy, Figures]]) -> str:
+    last, needed = max(by_count), measurements_to_match(by_count)
+    if needed is None:
+        return f"After {last:,} measurements the adaptive designs show no gain over the sweep."
+    at_most = needed == min(by_count)
+    return (
+        f"The sweep's error after {last:,} measurements takes adaptive designs "
+        f"{'at most' if at_most else 'about'} {needed:,.0f}: "
+        f"a gain of {'at least ' * at_most}{last / needed:.1f} in measurements."
+    )
 
 
 def _errors(by_count: dict[int, dict[Strategy, Figures]], unit: str, encoding: str) -> Table:

@@ -1,19 +1,23 @@
 """The dashboard's routes: its page, and the JSON that the page reads. All are read-only."""
 
+import asyncio
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Hashable, Mapping
 from typing import Any
 
 from aiohttp import web
 
+from nextshot.adapters.dashboard.history import Point, figures_of
 from nextshot.adapters.dashboard.page import encode, json_response, page_routes
-from nextshot.adapters.dashboard.timeline import spell
-from nextshot.adapters.terminal.report import quantities
+from nextshot.adapters.dashboard.timeline import describe
+from nextshot.adapters.terminal.device import headlines
+from nextshot.algorithms.standing import Standing, needs
 from nextshot.algorithms.validation import quote
 from nextshot.daemon.service.fit_watch import FitWatch, Pace
 from nextshot.daemon.streams.stream import Stream
 
+_DUE = "Due again: it was done, and drift has since taken it past its goal."
 _FRESH_SECONDS = 0.4  # viewers who ask within this time share one answer
 _FIT_PATIENCE = 0.25
 
@@ -36,94 +40,97 @@ class _Views:
         self._streams, self._problems = streams, problems
         self._pace = Pace()
         self._fits: dict[str, FitWatch] = {}
-        self._answers: dict[str | None, tuple[float, bytes]] = {}
+        self._answers: dict[Hashable, tuple[float, bytes]] = {}
 
     async def overview(self, _: web.Request) -> web.Response:
-        def content() -> dict[str, Any]:
-            streams = self._streams().values()
+        async def content() -> dict[str, Any]:
+            streams, now = self._streams(), time.time()
+            standings = {name: stream.bulletin.standing() for name, stream in streams.items()}
+            needed = needs(standings, now)
             # By its name alone, since a stream's problem may hold a number that has just changed.
-            own = tuple(f"{stream.name}: " for stream in streams)
+            own = tuple(f"{name}: " for name in streams)
             return {
                 "problems": [each for each in self._problems() if not each.startswith(own)],
-                "streams": [_summary(stream) for stream in streams],
+                "streams": [
+                    _summary(streams[name], standing, now) | {"need": needed.get(name)}
+                    for name, standing in standings.items()
+                ],
             }
 
-        return self._answer(None, content)
+        return await self._answer(None, content)
 
     async def detail(self, request: web.Request) -> web.Response:
-        name = request.match_info["name"]
-        if (stream := self._streams().get(name)) is None:
+        name, streams = request.match_info["name"], self._streams()
+        if (stream := streams.get(name)) is None:
             return json_response(encode({"error": f"there is no stream {quote(name)}"}), 404)
-        if name not in self._fits:
+        if (seconds := _seconds(asked := request.query.get("range"))) is None and asked is not None:
+            return json_response(encode({"error": "range: give seconds above 0, or all"}), 400)
+        if name not in self._fits or self._fits[name].config is not stream.config:
+            self._fits = {key: each for key, each in self._fits.items() if key in streams}
             self._fits[name] = FitWatch(stream, self._pace)
         recent = await self._fits[name].latest(_FIT_PATIENCE)
+        return await self._answer((name, seconds), lambda: _detail(stream, seconds, recent))
 
-        def content() -> dict[str, Any]:
-            estimate, design = stream.estimate, stream.design
-            empty: dict[str, Any] = {"history": None, "quantities": [], "allowed_for": []}
-            return {
-                **_summary(stream),
-                "estimate": estimate,
-                "design": design and design.model_dump(exclude_none=True, exclude={"ack"}),
-                **(stream.timeline.describe(estimate) if estimate else empty),
-                "recent": recent,
-            }
-
-        return self._answer(name, content)
-
-    def _answer(self, key: str | None, content: Callable[[], dict[str, Any]]) -> web.Response:
+    async def _answer(
+        self, key: Hashable, content: Callable[[], Awaitable[dict[str, Any]]]
+    ) -> web.Response:
         since = time.monotonic() - _FRESH_SECONDS
-        if self._answers.get(key, (-math.inf,))[0] < since:
-            self._answers = {k: kept for k, kept in self._answers.items() if kept[0] >= since}
-            self._answers[key] = (time.monotonic(), encode(content()))
-        return json_response(self._answers[key][1])
+        if (kept := self._answers.get(key, (-math.inf, b"")))[0] < since:
+            kept = (time.monotonic(), encode(await content()))
+            self._answers = {k: each for k, each in self._answers.items() if each[0] >= since}
+            self._answers[key] = kept
+        return json_response(kept[1])
 
 
-def _summary(stream: Stream) -> dict[str, Any]:
-    estimate = stream.estimate
-    state, message = _state(stream)
-    problems = [each.removeprefix(f"{stream.name}: ") for each in stream.problems()]
+def _seconds(text: str | None) -> float | None:
+    try:
+        seconds = math.inf if text == "all" else float(text or "")
+    except ValueError:
+        return None
+    return seconds if seconds > 0 else None
+
+
+async def _detail(stream: Stream, seconds: float | None, recent: Any) -> dict[str, Any]:
+    """With no range, the history is that since the last reset."""
+    estimate, design, config, now = stream.estimate, stream.design, stream.config, time.time()
+    chronicle, position = stream.chronicle, stream.bulletin.position
+    found = _summary(stream, stream.bulletin.standing(), now) | {
+        "estimate": estimate,
+        "design": design and design.model_dump(exclude_none=True, exclude={"ack"}),
+        "recent": recent,
+        "retracted": stream.amendments.spans(),
+    }
+    first, since = (0, now - seconds) if seconds else (stream.amendments.reset, -math.inf)
+
+    def past() -> dict[str, Any]:
+        points, marks = chronicle.history.read(stream.name, first, since)
+        shown: dict[str, Any] = {"history": None, "quantities": [], "allowed_for": []}
+        if estimate:
+            at = next((each.time for each in points if each.position == position), now)
+            earlier = [each for each in points if each.position < position]
+            last = Point(position, at, estimate.count, figures_of(estimate))
+            shown = describe(estimate, config, [*earlier, last])
+        return shown | {"marks": [each._asdict() for each in marks], "time": now}
+
+    return found | await asyncio.to_thread(past)
+
+
+def _summary(stream: Stream, standing: Standing, now: float) -> dict[str, Any]:
+    is_due, rejected = standing.shown_state(now) == "due", standing.rejected
     return {
         "name": stream.name,
-        "state": state,
-        "message": message,
-        "problems": [each for each in problems if not each.startswith("recovering")],
-        "warnings": estimate.health.warnings if estimate else [],
-        "count": estimate.count if estimate else None,
+        "state": standing.state,
+        "due": is_due,
+        "message": _DUE if is_due else standing.message,
+        "problems": standing.problems,
+        "warnings": standing.warnings,
+        "rejected": rejected and {**rejected.model_dump(), "message": rejected.sentence()},
+        "count": standing.count if stream.estimate else None,
         "backlog": stream.backlog,
         "skipped": stream.inference.skipped,
         "idle_seconds": stream.idle_seconds,
-        "headline": _headline(stream),
+        "age_seconds": standing.age(now),
+        "shortfall": standing.shortfall(now) or None,
+        "upstream": standing.upstream,
+        "headline": next(iter(headlines(standing)), None),
     }
-
-
-def _state(stream: Stream) -> tuple[str, str]:
-    estimate, design = stream.estimate, stream.design
-    if stream.state == "failed":
-        return "failed", "The model or the journal has failed, so what is shown may be out of date."
-    if stream.state == "recovering" or estimate is None or design is None:
-        return "recovering", f"Recovering from the journal: {stream.backlog:,} entries to go."
-    if design.paused:
-        why = design.reason or "instruments wait until the stream is resumed"
-        return "paused", f"Paused: {why}."
-    if design.stop:
-        return "done", f"Done: {design.stop}."
-    if not estimate.count:
-        return "waiting", "No measurements yet: the values shown are the prior."
-    if any(each.code == "no_signal" for each in estimate.health.warnings):
-        return "searching", "No signal: the values shown are from before it went."
-    if estimate.health.state == "searching":
-        return "searching", "Searching: the belief has not yet settled into one simple peak."
-    if estimate.health.warnings:
-        return "tracking", "Tracking, but there is reason to doubt the estimate."
-    return "tracking", "Tracking: the belief has one peak, which each measurement refines."
-
-
-def _headline(stream: Stream) -> str | None:
-    """The first target, or else the first parameter."""
-    if (estimate := stream.estimate) is None or not estimate.count:
-        return None
-    found = list(quantities(estimate, stream.config, estimate.best_model))
-    for name, summary, unit in [each for each in found if each[0] in stream.config.target] or found:
-        return f"{name} = {spell(summary, unit)}"
-    return None

@@ -37,13 +37,14 @@ class FitWatch:
 
     def __init__(self, stream: Stream, shared: Pace) -> None:
         self._stream, self._shared, self._own = stream, shared, Pace()
+        self.config = stream.config
         self._drifts = stream.config.drifts
         self._most = _MOST_DRIFTING_READINGS if self._drifts else _MOST_READINGS
         self._affordable = _FEWEST_READINGS  # until the model has shown how quick it is
         self._quickest = math.inf
         self._entries = self._most
         self._task: asyncio.Task[None] | None = None
-        self._made_at = (-1, -1)  # the timeline's run, and the count
+        self._made_at = (-1, -1)  # the stream's era, and the count
         self._result: dict[str, Any] | None = None
 
     async def latest(self, patience: float) -> dict[str, Any] | None:
@@ -51,19 +52,20 @@ class FitWatch:
         stream = self._stream
         if stream.estimate is None or not stream.estimate.count:
             return None
-        stale = self._made_at != (stream.timeline.run, stream.estimate.count)
+        stale = self._made_at != (stream.era, stream.estimate.count)
         if stale and stream.state == "ready" and (self._task is None or self._task.done()):
             self._task = asyncio.create_task(self._refresh())
             await asyncio.wait([self._task], timeout=patience)
-        return self._result if self._made_at[0] == stream.timeline.run else None
+        return self._result if self._made_at[0] == stream.era else None
 
     async def _refresh(self) -> None:
         await self._own.wait()
         await self._shared.wait()
         self._shared.rest(_PREDICT_SECONDS)  # or all the waiting streams would start at once
         stream, estimate = self._stream, self._stream.estimate
-        assert estimate
-        run, started = stream.timeline.run, time.perf_counter()
+        if estimate is None:  # it is being rebuilt
+            return
+        run, started = stream.era, time.perf_counter()
         result: dict[str, Any] | None
         try:
             result, seconds, final = await self._compute(estimate.best_model)

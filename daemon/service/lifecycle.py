@@ -9,21 +9,24 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
+from nextshot.adapters.dashboard.history import History
 from nextshot.adapters.journal.state_folder import StorageError
 from nextshot.adapters.monitoring.http import monitoring_routes, serve_http
 from nextshot.adapters.monitoring.metrics import Metrics, Sample
 from nextshot.adapters.mqtt.connection import BrokerAddress
 from nextshot.adapters.mqtt.embedded_broker import EmbeddedBroker
-from nextshot.adapters.mqtt.topics import STATUS
+from nextshot.adapters.mqtt.topics import RELOAD, RELOADED, STATUS, stream_topic
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.config import Config
 from nextshot.daemon.logs import Level, ThrottledLog, configure_logs
 from nextshot.daemon.service.dashboard import dashboard_routes
-from nextshot.daemon.service.link import Link
+from nextshot.daemon.service.link import Link, Route
+from nextshot.daemon.service.reloading import Reloader
+from nextshot.daemon.service.roster import Plan, Roster
 from nextshot.daemon.service.seat import Seat, Session
 from nextshot.daemon.service.shards import Shard
 from nextshot.daemon.streams.pool import PATIENCE_SECONDS, Pool
-from nextshot.daemon.streams.stream import Stream
+from nextshot.daemon.streams.stream import Stream, Surroundings
 from nextshot.daemon.workers.supervisor import Supervisor
 
 _THREADS = 4  # that wait on the disk
@@ -39,11 +42,9 @@ class Service:
         if shard is not None and config.broker is None:
             raise InputError("--shard needs a broker that all the shards share; set [broker] url")
         self._config, self._shard = config, shard
-        served = [name for name in config.streams if shard is None or shard.serves(name)]
-        self._priors = {name: config.estimator(name) for name in served}
+        self._roster = roster = Roster(config, shard)
         self.broker: BrokerAddress = config.broker_address()
         self.http_url = ""
-        self.streams: dict[str, Stream] = {}
         self._log = ThrottledLog()
         self._metrics = Metrics(self._samples)
         listen, report = config.embedded.host_and_port, partial(self._log, "warning")
@@ -51,11 +52,25 @@ class Service:
         status_topic = f"{STATUS}/{shard.name}" if shard else STATUS
         self._link = Link(self._locate_broker, status_topic, self._metrics.connections)
         self._pool = Pool(_THREADS, lambda x: self._log("error", "internal error", exc_info=x))
-        self.supervisor = Supervisor(config.workers, len(served), self._metrics)
+        self.supervisor = Supervisor(config.workers, len(roster.priors), self._metrics)
+        self._history = History(
+            config.storage.dir, lambda why: self._log("warning", "history failing", reason=why)
+        )
+        answer = partial(self._link.publish, RELOADED, retain=False)
+        self._reloader = Reloader(roster, self._link.daemon, self._reload, answer)
+        self._seat: Seat | None = None
         self._storage_trouble: str | None = None
         self._started, self._ended = threading.Event(), threading.Event()
         self._stopping = False
         self._failure: BaseException | None = None
+
+    @property
+    def streams(self) -> dict[str, Stream]:
+        return self._roster.streams
+
+    def reload(self) -> None:
+        """Read the config's file again, soon. The log says what came of it."""
+        self._reloader.ask()
 
     def problems(self) -> list[str]:
         """Why a measurement would not be answered now. `/readyz` shows these."""
@@ -97,7 +112,7 @@ class Service:
                 broker=self.broker.url + (" (embedded)" if self._embedded else ""),
                 http=self.http_url,
                 state=str(self._config.storage.dir),
-                streams=list(self._priors),
+                streams=list(self._roster.priors),
             )
             self._started.set()
             while seat is None and not self._stopping:
@@ -108,21 +123,24 @@ class Service:
         self._log("info", "stopped")
 
     async def _serve_streams(self, seat: Seat) -> None:
-        streams = self.streams.values()
-        inferences = [stream.inference for stream in streams]
+        self._seat = seat
+        await self._route()
         # The embedded broker ends with the daemon, so there is no absence for a session to bridge.
         session = Session(self._embedded.owner, False, []) if self._embedded else seat.session
-        link = asyncio.create_task(self._link.run(self.streams, session))
+        link = asyncio.create_task(self._link.run(session))
         watch = asyncio.create_task(self._watch(seat))
+        reloads = asyncio.create_task(self._attend_to_reloads())
 
         def is_over() -> bool:
-            self.supervisor.tend(inferences)
-            return self._stopping or link.done()
+            self.supervisor.tend([stream.inference for stream in self.streams.values()])
+            return self._stopping or link.done() or reloads.done()
 
         await self._tend(is_over)
         self._stopping = True
-        for inference in inferences:
-            inference.stop()
+        reloads.cancel()
+        streams = [*self.streams.values(), *self._roster.leaving]
+        for stream in streams:
+            stream.inference.stop()
         # A model that crawls is left behind: what it has not finished is in the journal.
         workers = self.supervisor.workers
         await self._tend(lambda: all(x.is_ending or not x.streams for x in workers), _STOP_SECONDS)
@@ -135,14 +153,39 @@ class Service:
         if lost := sum(stream.recorder.waiting for stream in streams):
             self._log("error", "measurement shed", count=lost, reason="not written before the stop")
         await watch
-        if not link.cancelled():
-            link.result()
+        for task in (link, reloads):
+            if not task.cancelled():
+                task.result()
+
+    async def _attend_to_reloads(self) -> None:
+        while True:
+            await asyncio.sleep(2 * PATIENCE_SECONDS)
+            await self._reloader.attend()
+
+    async def _reload(self, plan: Plan) -> None:
+        touched = [plan.config.streams[name] for name in (*plan.added, *plan.changed)]
+        self.supervisor.refresh_code([module for each in touched for module in each.modules])
+        self.supervisor.size_for(len(self.streams) + len(plan.added) - len(plan.removed))
+        await self._roster.carry_out(plan, self._route)
+        assert self._seat
+        with contextlib.suppress(StorageError):
+            await asyncio.to_thread(self._seat.listen_to, self._roster.sources)
+
+    async def _route(self) -> None:
+        streams, hear = self.streams, self._roster.hear_standing
+        upstream = {name for each in streams.values() for name in each.inheritance.upstream}
+        others: dict[str, Route] = {
+            stream_topic(name, "standing"): partial(hear, name) for name in upstream - set(streams)
+        }
+        await self._link.route(streams, others | {RELOAD: self._reloader.hear})
 
     async def _watch(self, seat: Seat) -> None:
         watched_at = time.monotonic()
         while not self._stopping:
             await asyncio.sleep(4 * PATIENCE_SECONDS)
             if time.monotonic() - watched_at > _WATCH_SECONDS or self._broker_has_ended():
+                for stream in self.streams.values():
+                    stream.bulletin.refresh_problems()
                 try:
                     await asyncio.to_thread(self._mend, seat)
                 except (InputError, StorageError, OSError) as error:
@@ -159,6 +202,7 @@ class Service:
             self._embedded.stop()
             self._embedded.start()
         seat.keep()
+        self._history.flush()
 
     async def _tend(self, until: Callable[[], bool], seconds: float = float("inf")) -> None:
         deadline = time.monotonic() + seconds
@@ -170,32 +214,30 @@ class Service:
     def _try_state(self, stack: contextlib.AsyncExitStack) -> Seat | None:
         """Lock the state and open the journals. Returns None if the disk fails."""
         name = f"shard {self._shard.name}" if self._shard else "all streams"
-        sources = {x.config.source.topic for x in self._priors.values() if x.config.source}
         try:
-            seat = Seat(self._config.storage.dir, name, sorted(sources))
+            seat = Seat(self._config.storage.dir, name, self._roster.sources)
         except StorageError as error:
             if str(error) != self._storage_trouble:
                 self._log("error", "journal failing", reason=str(error))
             self._storage_trouble = str(error)
             return None
         stack.callback(seat.close)
-        self.streams = {
-            name: stack.enter_context(contextlib.closing(self._stream(name)))
-            for name in self._priors
-        }
+        stack.callback(self._history.close)
+        stack.callback(self._roster.close)
+        self._roster.open(self._surroundings())
         self._storage_trouble = None
         return seat
 
-    def _stream(self, name: str) -> Stream:
-        return Stream(
-            name,
-            self._priors[name],
-            self._config.storage.dir,
+    def _surroundings(self) -> Surroundings:
+        return Surroundings(
             pool=self._pool,
             keep_days=self._config.storage.keep_days,
-            meters=self._metrics.for_stream(name),
+            metrics=self._metrics,
+            history=self._history,
             publish=self._link.publish,
             state_changed=self._link.announce,
+            standing_of=self._roster.standing_of,
+            standing_changed=self._roster.standing_changed,
         )
 
     async def _locate_broker(self) -> BrokerAddress:
@@ -213,7 +255,7 @@ class Service:
         yield "ready", {}, not self.problems()
         yield from self.supervisor.samples()
         contested = self._link.rivals.contested()
-        for name in self._priors:
+        for name in self._roster.priors:
             yield "stream_contested", {"stream": name}, name in contested
             if stream := self.streams.get(name):
                 yield from stream.samples()

@@ -23,6 +23,8 @@ from nextshot.daemon.streams.stream import Stream
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 0.1, 5.0
 _SILENCE_SECONDS = 60
 
+Route = Callable[[bytes, bool], None]  # a payload, and whether it was retained
+
 
 class Link:
     """`locate` gives the broker's address before each attempt."""
@@ -37,7 +39,9 @@ class Link:
         self._log = ThrottledLog()
         self._offline = Status(online=False, daemon=secrets.token_hex(6), host=socket.gethostname())
         self._streams: dict[str, Stream] = {}
-        self._routes: dict[str, Callable[[bytes, bool], None]] = {}
+        self._routes: dict[str, Route] = {}
+        self._subscribed: dict[str, int] = {}
+        self._optional, self._ever_sources = set[str](), set[str]()
         self._sources: dict[str, list[Stream]] = {}
         self._client: Client | None = None
         self._trouble = "not connected to the broker yet"
@@ -47,6 +51,10 @@ class Link:
     @property
     def connected(self) -> bool:
         return self._client is not None
+
+    @property
+    def daemon(self) -> str:
+        return self._offline.daemon
 
     def problems(self) -> list[str]:
         if not self.connected:
@@ -73,14 +81,29 @@ class Link:
             self._status_due = True
             asyncio.get_running_loop().call_later(0.02, self._send_status)
 
-    async def run(self, streams: dict[str, Stream], session: Session) -> None:
-        """Until cancelled."""
-        self._streams, self.rivals = streams, Rivals(streams)
+    async def route(self, streams: dict[str, Stream], others: dict[str, Route]) -> None:
+        """Serve these streams from now on, and listen on the topics of `others` too."""
+        self._streams, self.rivals, self._sources = streams, Rivals(streams), {}
+        self._routes, self._optional = dict(others), set(others)
         for name, stream in streams.items():
-            self._routes[stream_topic(name, "measurement")] = stream.receive_measurement
-            self._routes[stream_topic(name, "command")] = stream.receive_command
+            self._routes[stream_topic(name, "measurement")] = stream.reception.measurement
+            self._routes[stream_topic(name, "command")] = stream.reception.command
             if stream.config.source:
                 self._sources.setdefault(stream.config.source.topic, []).append(stream)
+        self._ever_sources |= self._sources.keys()
+        if (client := self._client) is not None:
+            with contextlib.suppress(aiomqtt.MqttError):  # the next connection subscribes afresh
+                try:
+                    added = await self._subscribe(client)
+                except InputError as error:
+                    self._log("error", "access denied", reason=str(error))
+                else:
+                    for name in (x for x in streams if stream_topic(x, "design") in added):
+                        streams[name].republish()
+            self.announce()
+
+    async def run(self, session: Session) -> None:
+        """Until cancelled."""
         delay = _FIRST_RETRY_SECONDS
         while True:
             started = time.monotonic()
@@ -100,9 +123,13 @@ class Link:
             client = Client(address, self._receive, session=kept, name=session.name, will=will)
             async with client:
                 try:
-                    for topic in session.former_sources:
+                    former = {*session.former_sources, *self._ever_sources} - self._sources.keys()
+                    for topic in former:
                         client.leave(topic)  # or an old wildcard could deliver a message twice
+                    self._subscribed, self._echoes = {}, Echoes([self._status_topic])
                     await self._subscribe(client)
+                    self._client, self._trouble = client, "the connection to the broker was lost"
+                    self._connections.inc()
                     self._log("info", "connected", broker=address.url)
                     await self._attend(client)
                 finally:
@@ -111,21 +138,32 @@ class Link:
         except aiomqtt.MqttError as error:
             self._report(explain(error, address))
 
-    async def _subscribe(self, client: Client) -> None:
+    async def _subscribe(self, client: Client) -> set[str]:
+        """Until the subscriptions are those that are wanted. Returns the new ones."""
+        added = set[str]()
+        while (wanted := self._wanted()) != self._subscribed:
+            new = {topic: qos for topic, qos in wanted.items() if topic not in self._subscribed}
+            gone, self._subscribed = self._subscribed.keys() - wanted.keys(), wanted
+            for topic in gone:
+                client.leave(topic)
+            designs = {stream_topic(name, "design") for name in self._streams}
+            codes = await client.subscribe(list(new.items())) if new else ()
+            self._echoes.expect(designs & new.keys(), gone)
+            refused = [
+                topic
+                for topic, code in zip(new, codes, strict=False)
+                if getattr(code, "is_failure", False) and topic not in self._optional
+            ]
+            if refused:
+                raise InputError(_denial(refused))
+            added |= new.keys()
+        return added
+
+    def _wanted(self) -> dict[str, int]:
+        """With the QoS of each. No broker is to keep a reload for a daemon that is away."""
         designs = [stream_topic(name, "design") for name in self._streams]
-        wanted = [(topic, 1) for topic in (*self._routes, *self._sources)]
-        wanted += [(topic, 0) for topic in (f"{STATUS}/#", *designs)]
-        codes = await client.subscribe(wanted)
-        refused = [
-            topic
-            for (topic, _), code in zip(wanted, codes, strict=False)
-            if getattr(code, "is_failure", False)
-        ]
-        if refused:
-            raise InputError(_denial(refused))
-        self._client, self._echoes = client, Echoes([self._status_topic, *designs])
-        self._trouble = "the connection to the broker was lost"
-        self._connections.inc()
+        passing = dict.fromkeys((f"{STATUS}/#", *designs, *self._optional), 0)
+        return dict.fromkeys((*self._routes, *self._sources), 1) | passing
 
     async def _attend(self, client: Client) -> None:
         for stream in self._streams.values():
@@ -160,13 +198,13 @@ class Link:
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         if route := self._routes.get(topic):
-            self._ever_received = True
+            self._ever_received |= topic not in self._optional
             route(payload, retained)
         elif not topic.startswith(f"{ROOT}/"):
             for wanted, streams in self._sources.items():
                 for stream in streams if overlap(unshared(wanted), topic) else ():
                     self._ever_received = True
-                    stream.receive_measurement(payload, retained, foreign=True)
+                    stream.reception.measurement(payload, retained, foreign=True)
         elif not retained:  # a retained status or design may be that of a daemon long gone
             first = self._echoes.heard(topic)
             if overlap(f"{STATUS}/#", topic):

@@ -54,6 +54,10 @@ class Echoes:
     def __init__(self, topics: Collection[str]) -> None:
         self._first_sent: dict[str, float | None] = dict.fromkeys(topics)
 
+    def expect(self, added: Collection[str], removed: Collection[str]) -> None:
+        kept = {topic: at for topic, at in self._first_sent.items() if topic not in removed}
+        self._first_sent = kept | dict.fromkeys(added)
+
     def sent(self, topic: str) -> None:
         if self._first_sent.get(topic, 0) is None:
             self._first_sent[topic] = time.monotonic()

@@ -39,6 +39,13 @@ class Seat:
             self._held.enter_context(hold_lock(self._folder, self._name, self._identity))
             self._remember()
 
+    def listen_to(self, sources: list[str]) -> None:
+        """In place of those so far, which the broker may still have in the session."""
+        former = [x for x in self.session.former_sources + self._sources if x not in sources]
+        self.session = self.session._replace(former_sources=former[-_REMEMBERED_SOURCES:])
+        self._sources = sources
+        self._remember()
+
     def close(self) -> None:
         self._held.close()
 

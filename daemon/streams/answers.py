@@ -1,6 +1,7 @@
 """Matches designs with the measurements that wait for them, and keeps a stream's `deadline`."""
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -10,10 +11,13 @@ from nextshot.adapters.journal.records import Record
 from nextshot.adapters.monitoring.metrics import StreamMeters
 from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Ack, Design, Measurement
+from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement
 
 _NEWEST_ANSWERED = 64
 _WAIT_SHARE = 0.7  # of a deadline; the rest is for a timer that is late, and for the stand-in
+_BRIDGE_SECONDS = 0.1  # the deadline while a belief is rebuilt, if the stream has none
+_COMMAND_SECONDS = 2.0  # that a command waits for such a belief
+_RECENT_DESIGNS = 32
 
 
 class Question(NamedTuple):
@@ -35,24 +39,60 @@ class Answers:
         self._questions: deque[Question] = deque(maxlen=_NEWEST_ANSWERED)
         self._timer: asyncio.TimerHandle | None = None
         self._stand_ins = 0
-        self.restart(0)
+        self._recent: deque[Design] = deque(maxlen=_RECENT_DESIGNS)
+        self._held: str | None = None
+        self.restart(0, None)
 
-    def restart(self, stored: int) -> None:
+    def restart(self, stored: int, newest: str | None) -> None:
         """For another journal, whose positions are its own."""
         self._fresh: Design | None = None  # the belief's own, as of `_position`
         self._position, self._stored, self._reset = -1, stored, 0
         self._paused = False
         self._pause_position = 0
-        self._last: str | None = None  # the newest measurement
+        self._last = newest  # measurement, which `bridge` checks
+        self._is_bridging = False
         self._questions.clear()
 
+    def bridge(self, prior: Estimator, estimate: Estimate | None) -> bool:
+        """Until the next `offer`, recent designs stand in, held to the limits of `prior`.
+
+        False if there has been no design to go on from.
+        """
+        if prior.config.settings != self._prior.config.settings:
+            self._recent.clear()
+        is_new, self._prior, self._deadline = prior is not self._prior, prior, prior.config.deadline
+        try:
+            if self._last:
+                prior.check(Measurement.model_validate_json(self._last))
+        except ValueError:
+            self._last = None
+        if self._fresh is None:
+            return False
+        self.reserve, self._is_bridging = prior.reserve_of(self._recent, estimate), True
+        if is_new and (design := self._stand_in()):  # the one that is out may break a new limit
+            self._fresh = design
+            self._answer(design, lambda _: False)
+        self._wind(time.perf_counter())
+        return True
+
+    def hold(self, reason: str | None) -> None:
+        """Designs are paused for that reason, until it is None."""
+        was_held, self._held = self._held, reason
+        if was_held and not reason and self._fresh:
+            self._answer(self._fresh, lambda _: False)
+
+    def stop_at(self, position: int) -> str | None:
+        """That of the belief's own design, if it is the one at that position."""
+        is_there = self._position == position and not self._is_bridging
+        return self._fresh.stop if self._fresh and is_there else None
+
     def note(self, position: int, record: Record) -> None:
-        """A new entry, at or just before `position`."""
-        if record.measurement:
+        """A new entry."""
+        if not record.command:
             self._last = record.measurement
         elif record.command == "reset":
             self._reset, self._last = position, None
-        else:
+        elif record.command in ("pause", "resume"):
             self._paused, self._pause_position = record.command == "pause", position
 
     def expect(self, stored: int, questions: Sequence[Question], stored_at: float) -> None:
@@ -60,27 +100,37 @@ class Answers:
         self._questions += questions
         if self._fresh and self._position >= stored:
             self._answer(self._fresh, lambda _: True)
-        elif self._deadline and self._timer is None:
-            seconds = _WAIT_SHARE * self._deadline - (time.perf_counter() - stored_at)
-            self._timer = asyncio.get_running_loop().call_later(seconds, self._on_deadline)
+        else:
+            self._wind(stored_at)
 
     def offer(self, position: int, design: Design, paused: bool) -> None:
         if position >= self._pause_position:
             self._paused = paused
         self._fresh = design.model_copy(update={"paused": True}) if paused else design
-        self._position = position
+        self._position, self._is_bridging = position, False
+        self._recent.append(design)
         # An instrument may be past that entry, and the limits must hold from where it is now.
         stand_in = self._stand_in() if self._deadline and position < self._stored else None
         self._answer(stand_in or self._fresh, lambda each: each.position <= position)
 
+    def _wind(self, stored_at: float) -> None:
+        if (deadline := self._deadline or _BRIDGE_SECONDS * self._is_bridging) and not self._timer:
+            seconds = _WAIT_SHARE * deadline - (time.perf_counter() - stored_at)
+            self._timer = asyncio.get_running_loop().call_later(seconds, self._on_deadline)
+
     def _on_deadline(self) -> None:
-        """A command waits: its answer is to show what it did."""
-        self._timer = None
-        if any(each.record.measurement for each in self._questions) and (
-            design := self._stand_in()
-        ):
+        """A command waits, as its answer is to show what it did; but not for a long rebuild."""
+        self._timer, patience = None, _COMMAND_SECONDS if self._is_bridging else math.inf
+
+        def is_due(question: Question) -> bool:
+            return not question.record.command or time.perf_counter() - question.received > patience
+
+        may_stand_in = self._deadline or self._is_bridging
+        if may_stand_in and any(map(is_due, self._questions)) and (design := self._stand_in()):
             self._meters.stand_ins.inc()
-            self._answer(design, lambda each: each.record.measurement is not None)
+            self._answer(design, is_due)
+        if self._is_bridging and self._questions:
+            self._wind(time.perf_counter())
 
     def _stand_in(self) -> Design | None:
         if not (self._fresh and self.reserve):
@@ -96,7 +146,7 @@ class Answers:
         design = self._prior.stand_in(self.reserve, last, count, self._stand_ins)
         update = {
             "count": fresh.count,
-            "pending": pending,
+            "pending": pending or None,
             "paused": design.paused or self._paused or None,
         }
         return design.model_copy(
@@ -104,8 +154,11 @@ class Answers:
         )
 
     def _answer(self, design: Design, is_answered: Callable[[Question], bool]) -> None:
-        answered = list(filter(is_answered, self._questions))
-        waiting = [each for each in self._questions if not is_answered(each)]
+        if self._held:
+            design = design.model_copy(update={"paused": True, "reason": self._held, "stop": None})
+        answered, waiting = list[Question](), list[Question]()
+        for question in self._questions:
+            (answered if is_answered(question) else waiting).append(question)
         self._questions = deque(waiting, _NEWEST_ANSWERED)
         if self._timer and not waiting:
             self._timer.cancel()
@@ -114,5 +167,5 @@ class Answers:
         acks = [Ack(run=each.run, seq=each.seq) for each in records if each.seq is not None]
         for self.design in [design.model_copy(update={"ack": ack}) for ack in acks] or [design]:
             self._send(self.design)
-        for question in answered:
+        for question in (each for each in answered if each.record.command != "prior"):
             self._meters.round_trip.observe(time.perf_counter() - question.received)

@@ -3,7 +3,9 @@
 import contextlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from nextshot.adapters.journal.amendments import Amendments
 from nextshot.adapters.journal.records import Outcome, Record
 from nextshot.adapters.journal.state_folder import (
     DamageError,
@@ -15,15 +17,27 @@ from nextshot.adapters.journal.state_folder import (
 from nextshot.adapters.journal.store import Journal
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.estimator import Estimator
+from nextshot.algorithms.messages import Caution
 from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.streams.fixed_values import note_fixed_values
+
+
+class Contents(NamedTuple):
+    """What a stream needs to know of a journal that has just been opened."""
+
+    journal: Journal | None
+    last: int
+    amendments: Amendments
+    newest: str | None  # measurement, since the last reset
+    refitted: Caution | None
 
 
 class Custody:
     """A damaged journal is let go of, for `nextshot repair`, and opened again once it changes."""
 
-    def __init__(self, folder: Path, name: str, prior: Estimator, log: ThrottledLog) -> None:
+    def __init__(self, folder: Path, name: str, prior: Estimator) -> None:
         self._folder, self._name, self._lock_name = folder, name, f"{name}.lock"
-        self._prior, self._log = prior, log
+        self._prior, self._log = prior, ThrottledLog(stream=name)
         self.journal: Journal | None = None
         self._held = contextlib.ExitStack()
         self._trouble = ""
@@ -45,6 +59,21 @@ class Custody:
         except StorageError as error:
             self._let_go(str(error), isinstance(error, DamageError))
 
+    def contents(self) -> Contents:
+        """Not at the same time as `append`. A journal that cannot be read is let go of."""
+        try:
+            if journal := self.journal:
+                amendments, refitted = journal.amendments(journal.last), self._note_config(journal)
+                newest = journal.newest_measurement(amendments.reset)
+                return Contents(journal, journal.last, amendments, newest, refitted)
+        except StorageError as error:
+            self._let_go(str(error), isinstance(error, DamageError))
+        return Contents(None, 0, Amendments(), None, None)
+
+    def reconfigure(self, prior: Estimator) -> Caution | None:
+        self._prior = prior
+        return self._note_config(journal) if (journal := self.journal) else None
+
     def append(self, records: Sequence[Record]) -> list[Outcome]:
         if (journal := self.journal) is None:
             raise StorageError(self._trouble)
@@ -65,6 +94,13 @@ class Custody:
 
     def close(self) -> None:
         self._held.close()
+
+    def _note_config(self, journal: Journal) -> Caution | None:
+        with contextlib.suppress(StorageError):
+            if self._prior.config.seed not in (None, journal.seed):
+                journal.reseed(self._prior.seed)
+            return note_fixed_values(self._prior.config, journal)
+        return None
 
     def _keep_in_place(self, journal: Journal) -> None:
         if not lock_path(self._folder, self._lock_name).exists():

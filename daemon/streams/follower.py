@@ -5,23 +5,21 @@ checkpoint and the entries after it. Live measurements are read back from the jo
 no second path that could give another result.
 """
 
-import contextlib
-import functools
-import hashlib
-import sys
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Protocol
 
+from nextshot.adapters.journal.amendments import Amendments
 from nextshot.adapters.journal.checkpoints import Checkpoint
 from nextshot.adapters.journal.entries import Command, Entry
 from nextshot.adapters.journal.state_folder import StorageError
+from nextshot.algorithms.chain import with_taken
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Measurement
+from nextshot.daemon.streams.user_code import fingerprint_of
 
 # A checkpoint is due after this much work, which is what a restart has to do again.
 _WORK_SECONDS = 0.5
@@ -39,6 +37,8 @@ class Source(Protocol):
 
     def read(self, after: int) -> list[tuple[int, Entry | None]]: ...
     def last_command(self, among: Sequence[Command], until: int) -> tuple[int, Command | None]: ...
+    def amendments(self, until: int) -> Amendments: ...
+    def last_measured(self, until: int) -> float | None: ...
     def checkpoints(self) -> list[Checkpoint]: ...
     def left_out(self, fingerprint: str) -> list[int]: ...
     def save(self, checkpoint: Checkpoint) -> None: ...
@@ -48,6 +48,7 @@ class Follower:
     """For one thread. `on_fault` hears of each measurement that makes the model throw.
 
     `mark` is given an entry's position while it is taken in, and afterwards what it returned.
+    Amendments are read by `load`, so a new one, or a reset that voids a prior, needs another.
     """
 
     def __init__(
@@ -58,8 +59,8 @@ class Follower:
         on_fault: Callable[[int, Measurement, str], None],
         mark: Callable[[int], int] = int,
     ) -> None:
-        self._config = config.model_copy(update={"seed": journal.seed})
-        self._fingerprint = ""
+        self._config = self._given = config.model_copy(update={"seed": journal.seed})
+        self._fingerprint, self._amendments = "", Amendments()
         self._journal, self._log, self._on_fault, self._mark = journal, log, on_fault, mark
         self._estimator: Estimator | None = None
         self._ahead: deque[tuple[int, Entry | None]] = deque()
@@ -67,6 +68,8 @@ class Follower:
         self._saved_position, self._saved_at, self._work = 0, -float("inf"), 0.0
         self.position = self.skipped = 0
         self.paused = False
+        self.arrived: float | None = None  # of the last entry that was stepped over
+        self.measured: float | None = None  # of the last measurement in the belief
 
     @property
     def loaded(self) -> bool:
@@ -80,10 +83,11 @@ class Follower:
 
     def load(self) -> None:
         """Go to the newest sound checkpoint, or else to the prior, as of the last reset."""
-        reset, _ = self._journal.last_command(("reset",), self._journal.last)
+        self._amendments = amendments = self._journal.amendments(self._journal.last)
+        self._config, reset = with_taken(self._given, amendments.taken), amendments.reset
         prior = Estimator(self._config)  # which imports the modules for the fingerprint
-        self._fingerprint = fingerprint_of(self._config)
-        self._faulty.update(self._journal.left_out(self._fingerprint))
+        self._fingerprint = fingerprint_of(self._config, amendments.fingerprint)
+        self._faulty.update(self._journal.left_out(fingerprint_of(self._given)))
         estimator, position, skipped = self._restore(reset) or (prior, reset, 0)
         if position < self._journal.pruned:
             self._log(
@@ -92,6 +96,7 @@ class Follower:
                 reason="keep_days has deleted older measurements, so the belief is without them",
             )
         _, command = self._journal.last_command(("pause", "resume"), position)
+        self.measured = self._journal.last_measured(position) if estimator.count else None
         self._estimator, self.position, self.skipped = estimator, position, skipped
         self._saved_position, self.paused = position, command == "pause"
         self._ahead.clear()
@@ -104,9 +109,11 @@ class Follower:
         if not self._ahead:
             self._ahead.extend(self._journal.read(self.position))
         (position, entry), seconds = self._ahead.popleft(), []
+        if entry is not None:
+            entry, self.arrived = self._amendments.amended(position, entry), entry.arrived
         if entry is None:
             self._skip(position, "the entry is damaged")
-        elif position in self._faulty:
+        elif position in self._faulty and not entry.retracted:
             self.skipped += 1
             self._work += _WORK_SECONDS  # save at once, so that the next fault need not come here
         else:
@@ -134,7 +141,9 @@ class Follower:
     def _apply(self, position: int, entry: Entry) -> float:
         started, doing = time.perf_counter(), self._mark(position)
         try:
+            count = self.estimator.count
             entry.apply(self.estimator)
+            self.measured = entry.arrived if self.estimator.count > count else self.measured
         except MeasurementError as error:
             self._skip(position, f"the config no longer allows it: {error}")
         except MODEL_FAULTS as error:
@@ -148,8 +157,10 @@ class Follower:
         self._work += seconds
         self._mark(doing)
         if entry.command == "reset":
-            self.skipped = 0
-        elif entry.command:
+            self.skipped, self.measured = 0, None
+            self._amendments.add(position, entry)
+            self._fingerprint = fingerprint_of(self._config)
+        elif entry.command in ("pause", "resume"):
             self.paused = entry.command == "pause"
         return seconds
 
@@ -167,7 +178,10 @@ class Follower:
             if snapshot is None or position > self._journal.last:
                 self._log("warning", "checkpoint unusable", reason="it is damaged")
             elif fingerprint != self._fingerprint:
-                self._log("warning", "config changed", action="rebuilding from the journal")
+                if self._amendments.fingerprint or self._amendments.taken:
+                    self._log("info", "rebuilding", reason="its config or its entries have changed")
+                else:
+                    self._log("warning", "config changed", action="rebuilding from the journal")
                 return None
             elif position >= reset:
                 try:
@@ -175,19 +189,3 @@ class Follower:
                 except MODEL_FAULTS as error:
                     self._log("warning", "checkpoint unusable", reason=str(error))
         return None
-
-
-def fingerprint_of(config: StreamConfig) -> str:
-    """The config's own, and the source of each module that holds a user's code."""
-    digest = hashlib.sha256(config.fingerprint().encode())
-    for name in config.modules:
-        if source := getattr(sys.modules.get(name), "__file__", None):
-            with contextlib.suppress(OSError):
-                digest.update(_as_imported(source))
-    return digest.hexdigest()
-
-
-@functools.cache
-def _as_imported(source: str) -> bytes:
-    """This process goes on with the code that it has, if the file is edited."""
-    return Path(source).read_bytes()

@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from nextshot.adapters.journal.entries import AMENDING
 from nextshot.adapters.journal.records import Outcome, Record
 from nextshot.adapters.journal.state_folder import StorageError
 from nextshot.daemon.logs import ThrottledLog
@@ -70,6 +71,9 @@ class Recorder:
         if not self._waiting:
             return None if last_try else _TEND_SECONDS
         batch = [self._waiting[at] for at in range(min(self.waiting, _BATCH_RECORDS))]
+        # An amendment is judged by the entries before it, and so is written by itself.
+        amending = (at for at, (record, _) in enumerate(batch) if record.command in AMENDING)
+        batch = batch[: next(amending, len(batch)) or 1]
         try:
             outcomes = self._custody.append([record for record, _ in batch])
         except StorageError as error:

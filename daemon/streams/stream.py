@@ -3,9 +3,9 @@
     event loop: parse, check  ->  recorder: journal  ->  worker process: update, design
     ->  event loop: answer
 
-Views such as a dashboard read `config`, `estimate`, `design`, `timeline`, `state`, `backlog`,
-`idle_seconds` and `problems()`, and await `recent` and `predict`. None of these changes the belief
-or waits on the event loop.
+Views such as a dashboard read `config`, `estimate`, `design`, `bulletin`, `chronicle`, `state`,
+`backlog`, `idle_seconds` and `problems()`, and await `recent` and `predict`. None of these changes
+the belief or waits on the event loop.
 """
 
 import asyncio
@@ -14,79 +14,88 @@ import json
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
-from nextshot.adapters.dashboard.timeline import Timeline
-from nextshot.adapters.journal.entries import Entry
+from nextshot.adapters.dashboard.history import Figures, History, Point
+from nextshot.adapters.journal.entries import AMENDING, Details, Entry
+from nextshot.adapters.journal.layout import decode_entry
 from nextshot.adapters.journal.records import Outcome, Record
-from nextshot.adapters.journal.state_folder import StorageError
-from nextshot.adapters.journal.store import Journal
-from nextshot.adapters.monitoring.metrics import Sample, StreamMeters, estimate_samples
-from nextshot.adapters.mqtt.payloads import check_size, identify, parse_command, parse_measurement
-from nextshot.adapters.mqtt.source import map_payload
+from nextshot.adapters.monitoring.metrics import Metrics, Sample, estimate_samples
 from nextshot.adapters.mqtt.topics import Kind, stream_topic
 from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.design.reserve import Reserve
-from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Caution, Design, Estimate
+from nextshot.algorithms.messages import Design, Estimate
 from nextshot.daemon.logs import Level, ThrottledLog
 from nextshot.daemon.streams.answers import Answers, Question
-from nextshot.daemon.streams.arrival_clock import ArrivalClock
-from nextshot.daemon.streams.custody import Custody
-from nextshot.daemon.streams.fixed_values import note_fixed_values
-from nextshot.daemon.streams.health_log import HealthLog
+from nextshot.daemon.streams.bulletin import Bulletin
+from nextshot.daemon.streams.chronicle import Chronicle
+from nextshot.daemon.streams.custody import Contents, Custody
+from nextshot.daemon.streams.inheritance import Inheritance, LookUp
 from nextshot.daemon.streams.pool import Pool
+from nextshot.daemon.streams.reception import Reception
 from nextshot.daemon.streams.recorder import Arrival, Recorder
 from nextshot.daemon.workers.delegate import Delegate, State
-
-Publish = Callable[[str, str, bool], None]  # topic, payload, retain
 
 _STUCK_SECONDS = 30
 _CONFLICT = (
     "seq: this run and seq are already in the journal with other content, which stands; "
     "an instrument that numbers from the start again needs a new run"
 )
+_VOID = {
+    "retract": "nothing to retract: the journal has no such measurement that still counts",
+    "restore": "nothing to undo: no such measurement is retracted",
+}
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the streams of a daemon share."""
+
+    pool: Pool
+    keep_days: float | None
+    metrics: Metrics
+    history: History
+    publish: Callable[[str, str, bool], None]  # topic, payload, retain
+    state_changed: Callable[[], None]
+    standing_of: LookUp
+    standing_changed: Callable[[str], None]
 
 
 class Stream:
-    """`close` lets go of its journal. Raises InputError if that is another daemon's."""
+    """`close` lets go of its journal. `era` goes up whenever the belief is made anew."""
 
     def __init__(
-        self,
-        name: str,
-        prior: Estimator,
-        folder: Path,
-        *,
-        pool: Pool,
-        keep_days: float | None,
-        meters: StreamMeters,
-        publish: Publish,
-        state_changed: Callable[[], None],
+        self, name: str, prior: Estimator, custody: Custody, found: Contents, around: Surroundings
     ) -> None:
-        self.name, self.config = name, prior.config
-        self.estimate: Estimate | None = None
-        self.timeline = Timeline(self.config)
+        self.name, self._custody, self._around = name, custody, around
         self.predict_seconds = 0.0  # how long the last `predict` held up the updates
         self.state: State = "recovering"
-        self._failure = ""
-        self.intake = prior.intake
-        self._check, self._meters = prior.check, meters
-        self._publish, self._state_changed = publish, state_changed
-        self._loop = asyncio.get_running_loop()
-        self._log = ThrottledLog(stream=name)
-        self._health_log = HealthLog(self._log)
+        self.era, self._failure, self._is_taking = 0, "", False
+        self._last_estimate: Estimate | None = None
+        self._loop, self._log = asyncio.get_running_loop(), ThrottledLog(stream=name)
+        self._meters = meters = around.metrics.for_stream(name)
+        self.chronicle = Chronicle(name, around.history)
+        self.bulletin = Bulletin(self, self._log, self._send, around.standing_changed)
         self._answers = Answers(prior, meters, self._send_design)
-        self._custody = Custody(folder, name, prior, self._log)
-        self._custody.open()
-        self.recorder = Recorder(self._custody, pool, self._log, self._on_stored, self._on_change)
-        self.inference = Delegate(name, self.config, keep_days, meters, self._log, self)
-        self._take_up(*self._present_journal())
+        self.recorder = Recorder(custody, around.pool, self._log, self._on_stored, self._on_change)
+        self.reception = Reception(prior, self.recorder, meters, self._log, self._reject)
+        self.inference = Delegate(name, prior.config, around.keep_days, meters, self._log, self)
+        self._configure(prior)
+        self._take_up(found)
 
     @property
     def design(self) -> Design | None:
         return self._answers.design
+
+    @property
+    def estimate(self) -> Estimate | None:
+        return self.bulletin.estimate
+
+    @property
+    def awaited(self) -> list[str]:
+        return self.inheritance.awaited(self.amendments.taken)
 
     @property
     def backlog(self) -> int:
@@ -95,10 +104,19 @@ class Stream:
 
     @property
     def idle_seconds(self) -> float:
-        return max(time.time() - self._last_measured, 0)
+        return max(time.time() - self.reception.last_measured, 0)
 
     def close(self) -> None:
+        self.chronicle.mark_rejections()
         self._custody.close()
+
+    def retire(self) -> None:
+        """While the daemon goes on, once the recorder has stopped."""
+        if lost := self.recorder.waiting:
+            self._log("error", "measurement shed", count=lost, reason="its stream was removed")
+        self.inference.follow(None, 0)
+        self._around = replace(self._around, publish=lambda *_: None)
+        self.close()
 
     def problems(self) -> list[str]:
         """What keeps the stream from answering a measurement."""
@@ -140,91 +158,116 @@ class Stream:
 
     # On the event loop.
 
-    def receive_measurement(self, payload: bytes, retained: bool, foreign: bool = False) -> None:
-        try:
-            check_size(payload)
-            found = map_payload(payload, self.config) if foreign else parse_measurement(payload)
-            # A retained message comes again at each connection. Only its number can show that.
-            if retained and (found.seq is None or not self._journal or self._journal.pruned):
-                self._meters.outcomes["retained"].inc()
-                self._log("info", "retained measurement ignored")
-                return
-            self._check(found)
-            text = found.model_dump_json(exclude_none=True)
-        except Exception as error:  # whatever a payload sets off, the connection must outlive it
-            self._meters.outcomes["rejected"].inc()
-            reason = str(error) if isinstance(error, InputError) else repr(error)
-            self._reject(reason, **identify(payload))
-            return
-        self._last_measured = time.time()
-        if not self.recorder.offer(Record(self._clock.now(), found.run, found.seq, None, text)):
-            self._meters.outcomes["shed"].inc()
-            self._log("error", "measurement shed", run=found.run, seq=found.seq)
-
-    def receive_command(self, payload: bytes, retained: bool) -> None:
-        if retained:
-            self._log("warning", "retained command ignored")
-            return
-        try:
-            order = parse_command(payload)
-        except InputError as error:
-            self._reject(str(error), **identify(payload))
-            return
-        record = Record(self._clock.now(), order.run, order.seq, order.command, None)
-        if not self.recorder.offer(record):
-            self._log("error", "command shed", command=order.command)
-
     def republish(self) -> None:
         """After a connection is made: the broker may have lost what it retained."""
         if self.design is not None:
             self._send_design(self.design)
-        if self.estimate is not None:
-            self._send("estimate", self.estimate.model_dump_json(exclude_none=True))
+        self.bulletin.republish()
 
-    def _reject(self, reason: str, **identity: Any) -> None:
+    async def reconfigure(self, prior: Estimator) -> None:
+        refitted = await asyncio.to_thread(self._custody.reconfigure, prior)
+        self._configure(prior)
+        self.chronicle.mark("reload", "The config was changed.")
+        self._rebuild()
+        if refitted:
+            self.bulletin.caution("refitted", refitted)
+
+    def look_upstream(self) -> None:
+        """Take over the results that have become ready, and judge those that were taken."""
+        taken = self.amendments.taken
+        self.bulletin.caution("stale", self.inheritance.staleness(taken))
+        if not self._is_taking and (priors := self.inheritance.on_offer(taken, time.time())):
+            details = Details(priors=priors).model_dump_json(exclude_none=True)
+            self._is_taking = self.reception.offer(None, None, "prior", details)
+
+    def _configure(self, prior: Estimator) -> None:
+        self._prior, self.config, self.intake = prior, prior.config, prior.intake
+        self.inheritance = Inheritance(self.config, self._around.standing_of)
+        self.reception.prior = prior
+        self.inference.configure(self.config)
+
+    def _take_up(self, found: Contents) -> None:
+        self._journal, self.amendments, self._stored = found.journal, found.amendments, found.last
+        self._is_taking = False
+        self.reception.take_up(found.journal)
+        self._answers.restart(found.last, found.newest)
+        if found.journal:
+            self._around.history.cut(self.name, found.last)
+        self._rebuild()
+        self.bulletin.caution("refitted", found.refitted)
+
+    def _rebuild(self) -> None:
+        """From the journal. A stream that was answering goes on with stand-ins meanwhile."""
+        self.era += 1
+        self.bulletin.clear(self._prior)
+        self.inference.follow(self._journal, self._stored)
+        self._hold(lift=False)
+        if not (self._answers.bridge(self._prior, self._last_estimate) and self.state == "ready"):
+            self.on_state("recovering" if self._journal else "failed", "")
+
+    def _hold(self, lift: bool) -> None:
+        if awaited := self.awaited:
+            self._answers.hold(f"it waits for {' and '.join(awaited)} to finish")
+        elif lift:
+            self._answers.hold(None)
+
+    def _reject(self, reason: str, is_measurement: bool = True, **identity: Any) -> None:
         fields = {key: value for key, value in identity.items() if value is not None}
         self._log("warning", "rejected", reason=reason[:1000], **fields)
         self._send("rejected", json.dumps({"reason": reason[:1000], **fields}))
+        if is_measurement:
+            self.chronicle.reject(reason[:1000])
+            self.bulletin.refresh()
 
     def _send(self, kind: Kind, payload: str) -> None:
-        self._publish(stream_topic(self.name, kind), payload, kind != "rejected")
+        self._around.publish(stream_topic(self.name, kind), payload, kind != "rejected")
 
     def _send_design(self, design: Design) -> None:
         self._send("design", design.model_dump_json(exclude_none=True))
 
-    def _take_up(self, journal: Journal | None, last: int, refitted: Caution | None) -> None:
-        self._journal, self._refitted = journal, refitted
-        arrived = journal.last_arrived if journal else None
-        self._clock, self._last_measured = (
-            ArrivalClock(arrived),
-            min(arrived or time.time(), time.time()),
-        )
-        self._answers.restart(last)
-        self.inference.follow(journal, last)
-        self.on_state("recovering" if journal else "failed", "")
-
     def _take_in(self, batch: list[Arrival], outcomes: list[Outcome], last: int, at: float) -> None:
-        self.inference.notify(last)
-        questions = []
+        position, self._stored = last - outcomes.count("accepted"), last
+        questions, is_amended, measured = [], False, Counter[Outcome]()
         for (record, received), outcome in zip(batch, outcomes, strict=True):
-            if outcome == "conflict":
-                self._reject(_CONFLICT, run=record.run, seq=record.seq)
+            if outcome in ("conflict", "void"):
+                reason = _CONFLICT if outcome == "conflict" else _VOID[record.command or ""]
+                self._reject(reason, not record.command, run=record.run, seq=record.seq)
             else:
                 questions.append(Question(last, record, received))
             if outcome == "accepted":
-                self._answers.note(last, record)
-            if outcome == "accepted" and record.command:
-                self._log("info", "command", command=record.command)
-                if record.command == "reset":
-                    self._refitted = None
-                    self.timeline.expect_reset(last)
-        measured = Counter(
-            x for (each, _), x in zip(batch, outcomes, strict=True) if each.measurement
-        )
+                position += 1
+                self._answers.note(position, record)
+                is_amended |= self._note(position, record)
+            if not record.command:
+                measured[outcome] += 1
+        if is_amended:
+            self._rebuild()
+        else:
+            self.inference.notify(last)
         for outcome, count in measured.items():
             self._meters.outcomes[outcome].inc(count)
         if questions:
             self._answers.expect(last, questions, at)
+
+    def _note(self, position: int, record: Record) -> bool:
+        """Whether the entry makes it necessary to rebuild the belief."""
+        if not record.command:
+            self.chronicle.rejected = None
+            return False
+        entry = decode_entry((position, record.arrived, record.command, record.measurement))
+        assert entry
+        self._log(
+            "info", "command", command=record.command, **json.loads(record.measurement or "{}")
+        )
+        self.amendments.add(position, entry)
+        self.chronicle.see_command(entry)
+        self._is_taking &= record.command != "prior"
+        if record.command == "reset":
+            self._last_estimate = self.bulletin.stop = None
+            self.bulletin.caution("refitted", None)
+            self.bulletin.refresh()
+            return bool(self.inheritance.origins)
+        return record.command in AMENDING
 
     # From the worker, on the event loop.
 
@@ -232,16 +275,26 @@ class Stream:
         if design.reason:
             self._log("warning", "paused", reason=design.reason)
         self._answers.offer(position, design, paused)
+        if position == self.bulletin.position:
+            self._note_stop(position)
 
     def on_reserve(self, reserve: Reserve) -> None:
         self._answers.reserve = reserve
 
-    def on_estimate(self, position: int, estimate: Estimate) -> None:
-        estimate.health.warnings += filter(None, [self._refitted])
-        self.estimate = estimate
-        self.timeline.add(estimate, position, time.time())
-        self._send("estimate", estimate.model_dump_json(exclude_none=True))
-        self._health_log.update(estimate, self.design)
+    def on_sighting(self, position: int, at: float, count: int, figures: Figures) -> None:
+        self.chronicle.add(Point(position, at, count, figures))
+
+    def on_estimate(
+        self, position: int, estimate: Estimate, at: float | None, measured: float | None
+    ) -> None:
+        self.era += self.bulletin.position < self.amendments.reset <= position
+        self._last_estimate = estimate
+        self.bulletin.post(position, estimate, at or measured or time.time(), measured)
+        self._hold(
+            lift=True
+        )  # only now, so that an estimate which is asked for next is the new one
+        self._note_stop(position)
+        self.look_upstream()
 
     def on_state(self, state: State, reason: str) -> None:
         if state == "ready" != self.state and self.design is not None:
@@ -249,11 +302,17 @@ class Stream:
             level: Level = "warning" if skipped else "info"
             self._log(level, "stream ready", count=self.design.count, skipped=skipped)
         self.state, self._failure = state, reason
-        self._state_changed()
+        self._around.state_changed()
+        self.bulletin.refresh()
 
     def on_fault(self, run: str | None, seq: int | None, what: str) -> None:
         reason = f"the model {what}; this is in the journal, but not in the estimate"
         self._reject(reason, run=run, seq=seq)
+
+    def _note_stop(self, position: int) -> None:
+        is_current = position >= self.amendments.reset and not self.awaited
+        self.bulletin.stop = self._answers.stop_at(position) if is_current else None
+        self.bulletin.refresh()
 
     # In the recorder's turn, on another thread.
 
@@ -262,13 +321,7 @@ class Stream:
         self._later(self._take_in, batch, outcomes, self._custody.journal.last, time.perf_counter())
 
     def _on_change(self) -> None:
-        self._later(self._take_up, *self._present_journal())
-
-    def _present_journal(self) -> tuple[Journal | None, int, Caution | None]:
-        journal, refitted = self._custody.journal, None
-        with contextlib.suppress(StorageError):
-            refitted = note_fixed_values(self.config, journal) if journal else None
-        return journal, journal.last if journal else 0, refitted
+        self._later(self._take_up, self._custody.contents())
 
     def _later(self, call: Callable[..., None], *arguments: Any) -> None:
         with contextlib.suppress(RuntimeError):  # a crawling disk may outlive the event loop

@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Coroutine, Mapping, Sequence
 from typing import Any, Literal, Protocol
 
+from nextshot.adapters.dashboard.history import Figures
 from nextshot.adapters.journal.state_folder import StorageError
 from nextshot.adapters.journal.store import Journal
 from nextshot.adapters.monitoring.metrics import StreamMeters
@@ -33,7 +34,10 @@ _MOST_SETBACKS = 3  # workers lost with no design between, before the stream cou
 class Listener(Protocol):
     def on_design(self, position: int, design: Design, paused: bool) -> None: ...
     def on_reserve(self, reserve: Reserve) -> None: ...
-    def on_estimate(self, position: int, estimate: Estimate) -> None: ...
+    def on_sighting(self, position: int, at: float, count: int, figures: Figures) -> None: ...
+    def on_estimate(
+        self, position: int, estimate: Estimate, at: float | None, measured: float | None
+    ) -> None: ...
     def on_state(self, state: State, reason: str) -> None: ...
     def on_fault(self, run: str | None, seq: int | None, what: str) -> None: ...
 
@@ -76,6 +80,15 @@ class Delegate:
     @property
     def is_behind(self) -> bool:
         return self.position < self._stored
+
+    @property
+    def is_at_work(self) -> bool:
+        return self.worker is not None and self.slot in self.worker.streams
+
+    def configure(self, config: StreamConfig) -> None:
+        """From the next `follow` on. The faults of the old config are not held against it."""
+        self._config, self._rest_until = config, -math.inf
+        self._setbacks, self._drawing_fault = 0, ""
 
     def follow(self, journal: Journal | None, stored: int) -> None:
         self.leave()
@@ -148,8 +161,14 @@ class Delegate:
     def on_reserve(self, reserve: Reserve) -> None:
         self._listener.on_reserve(reserve)
 
-    def on_estimate(self, position: int, estimate: Estimate) -> None:
-        self._listener.on_estimate(position, estimate)
+    def on_sighting(self, position: int, at: float, count: int, figures: Figures) -> None:
+        self._listener.on_sighting(position, at, count, figures)
+
+    def on_estimate(
+        self, position: int, estimate: Estimate, at: float | None, measured: float | None
+    ) -> None:
+        """`at` is when the last entry arrived, if known, and `measured` the last measurement."""
+        self._listener.on_estimate(position, estimate, at, measured)
         self.suspected, self._setbacks, self.absence = IDLE, 0, ""
 
     def on_state(self, state: State, reason: str) -> None:

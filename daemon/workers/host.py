@@ -17,7 +17,7 @@ _WATCHDOG_SECONDS = 30
 
 def serve(sock: socket.socket, activity: Activity, timeout: float) -> None:
     # A signal to the whole group is meant for the daemon, which still wants its checkpoints.
-    for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+    for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     for name in ("OPENBLAS_NUM", "OMP_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
@@ -41,6 +41,7 @@ def _attend(channel: WorkerEnd, activity: Activity, timeout: float) -> None:
     from threadpoolctl import threadpool_limits
 
     from nextshot.daemon.streams.pool import PATIENCE_SECONDS, Pool
+    from nextshot.daemon.streams.user_code import forget_edited
     from nextshot.daemon.workers.inference import Inference
     from nextshot.daemon.workers.line import Line, RemoteJournal
     from nextshot.daemon.workers.upkeep import Spare
@@ -56,6 +57,9 @@ def _attend(channel: WorkerEnd, activity: Activity, timeout: float) -> None:
                 line = Line(channel, activity, slot)
                 streams[slot] = Inference(config, RemoteJournal(line, *facts), line, pool, spare)
                 pool.tend()
+            elif method == "refresh_code":
+                sys.path[:], modules = arguments
+                forget_edited(modules)
             else:
                 stream = streams.pop(slot) if method == "dismiss" else streams[slot]
                 getattr(stream, method)(*arguments)

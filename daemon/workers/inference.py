@@ -1,10 +1,12 @@
 """One stream in its worker: it follows the journal, and sends the daemon designs and estimates."""
 
+import contextlib
 import math
 import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
+from nextshot.adapters.dashboard.history import figures_of
 from nextshot.adapters.journal.layout import Row
 from nextshot.adapters.journal.state_folder import StorageError
 from nextshot.algorithms.config import StreamConfig
@@ -13,7 +15,7 @@ from nextshot.daemon.streams.follower import MODEL_FAULTS, Follower
 from nextshot.daemon.streams.pool import Pool
 from nextshot.daemon.workers.activity import DRAWING, IDLE, THINKING
 from nextshot.daemon.workers.line import Line, RemoteJournal
-from nextshot.daemon.workers.upkeep import Chore, Spare
+from nextshot.daemon.workers.upkeep import Chore, Sightings, Spare
 
 _SLICE_SECONDS = 0.2
 _ESTIMATE_SECONDS = 0.5
@@ -31,6 +33,7 @@ class Inference:
         self._config, self._journal, self._line, self._spare = config, journal, line, spare
         self._belief = Follower(config, journal, line.log, self._on_fault, line.mark)
         self._estimates, self._reserves = Chore(spare, _ESTIMATE_SECONDS), Chore(spare, 0.0)
+        self._sightings = Sightings(spare)
         self._drawings: deque[tuple[Mapping[str, Sequence[float]], str | None]] = deque()
         self._stopping = False
         self._state = ("recovering", "")
@@ -92,6 +95,8 @@ class Inference:
             seconds += belief.step()
             if belief.checkpoint_due:
                 break
+            if belief.position < target:
+                self._sight()
         self._line.tell("on_progress", belief.position, belief.skipped, seconds)
         if not belief.loaded:
             return 0
@@ -116,6 +121,7 @@ class Inference:
         finally:
             if self._estimate_position != position:
                 waits.append((not last_turn and self._estimates.wait()) or self._send_estimate())
+        self._sight()
         if self._design_position == position and self._estimate_position >= 0:
             self._enter("ready")
         return min(waits)
@@ -142,9 +148,25 @@ class Inference:
         belief, self._estimate_position = self._belief, -1
         with self._estimates:
             self._line.mark(THINKING)
-            self._line.tell("on_estimate", belief.position, belief.estimator.estimate())
+            estimate = belief.estimator.estimate()
+            self._line.tell(
+                "on_estimate", belief.position, estimate, belief.arrived, belief.measured
+            )
         self._estimate_position = belief.position
         return math.inf
+
+    def _sight(self) -> None:
+        """A quick estimate for the dashboard's history, as the full ones are too far apart."""
+        belief = self._belief
+        is_new = belief.position > max(self._settled_at, self._estimate_position)
+        if is_new and belief.loaded and self._sightings.are_due(belief.position, belief.arrived):
+            with self._sightings, contextlib.suppress(*MODEL_FAULTS):  # the full one will tell
+                self._line.mark(THINKING)
+                found = belief.estimator.interim_estimate()
+                figures = figures_of(found)
+                self._line.tell(
+                    "on_sighting", belief.position, belief.arrived, found.count, figures
+                )
 
     def _save(self) -> None:
         try:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from queue import SimpleQueue
 from typing import Any
 
+from nextshot.adapters.journal.amendments import Amendments
 from nextshot.adapters.journal.checkpoints import Checkpoint
 from nextshot.adapters.journal.entries import Command, Entry
 from nextshot.adapters.journal.layout import Row, decode_entry
@@ -76,6 +77,14 @@ class RemoteJournal:
     def last_command(self, among: Sequence[Command], until: int) -> tuple[int, Command | None]:
         position, command = self._line.ask_journal("last_command", among, until)
         return position, command
+
+    def amendments(self, until: int) -> Amendments:
+        found: Amendments = self._line.ask_journal("amendments", until)
+        return found
+
+    def last_measured(self, until: int) -> float | None:
+        arrived: float | None = self._line.ask_journal("last_measured", until)
+        return arrived
 
     def checkpoints(self) -> list[Checkpoint]:
         return list(self._line.ask_journal("checkpoints"))

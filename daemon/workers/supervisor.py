@@ -6,6 +6,7 @@ itself, so that a second loss shows whose fault it is, and hurts nobody else.
 """
 
 import math
+import sys
 import time
 from collections.abc import Iterator, Sequence
 
@@ -22,6 +23,7 @@ _FROZEN_SECONDS = 5.0
 _START_SECONDS = 300.0
 _CALM_SECONDS = 600.0  # after a stall, before a worker is given streams that have a place
 _EXTRA_WORKERS = 4
+_SPARE_SLOTS = 512  # for the streams that a reload may add
 _EARLY_SECONDS, _LONGEST_PAUSE_SECONDS = 3.0, 30.0
 
 
@@ -30,10 +32,18 @@ class Supervisor:
 
     def __init__(self, config: WorkersConfig, streams: int, metrics: Metrics) -> None:
         self._config, self._metrics, self._log = config, metrics, ThrottledLog()
-        self._count, self._slots = min(config.processes, streams), 2 * streams + 8
+        self.size_for(streams)
         self.workers: list[WorkerProcess] = []
         self._looked_at = self._balanced_at = time.monotonic()
         self._pause_until, self._early_deaths = -math.inf, 0
+
+    def size_for(self, streams: int) -> None:
+        self._count, self._slots = min(self._config.processes, streams), 2 * streams + _SPARE_SLOTS
+
+    def refresh_code(self, modules: list[str]) -> None:
+        """Streams that start from now on import these modules afresh, if they were edited."""
+        for worker in self.workers:
+            worker.send(PULSE, "refresh_code", sys.path, modules)
 
     def start(self) -> None:
         for _ in range(self._count):

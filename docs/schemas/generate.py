@@ -5,7 +5,9 @@ from pathlib import Path
 
 from nextshot.adapters.instrument.conversation import Rejection
 from nextshot.adapters.mqtt.payloads import CommandMessage
+from nextshot.adapters.mqtt.reloads import Reloaded, Request
 from nextshot.algorithms.messages import Design, Estimate, Measurement
+from nextshot.algorithms.standing import Standing
 from nextshot.daemon.service.presence import Status
 
 MESSAGES = {
@@ -15,6 +17,9 @@ MESSAGES = {
     "rejected": Rejection,
     "command": CommandMessage,
     "status": Status,
+    "standing": Standing,
+    "reload": Request,
+    "reloaded": Reloaded,
 }
 DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 SCHEMAS = {f"{name}.json": DIALECT | shape.model_json_schema() for name, shape in MESSAGES.items()}

@@ -10,23 +10,26 @@ export const colour = (name) => root.getPropertyValue(`--${name}`).trim();
 export const onAxis = (values, axis) =>
   values.map((value) => (value === null ? null : (value - axis.offset) / axis.factor));
 
-export const line = (x, y, color = colour("fit")) =>
-  ({ x, y, mode: x.length > 1 ? "lines" : "markers", line: { color, width: 2, simplify: false }, marker: { color } });
+/** If it `holds`, a value stays until the next, as a belief does while nothing is measured. */
+export const line = (x, y, color = colour("fit"), holds = false) => ({
+  x, y, mode: x.length > 1 ? "lines" : "markers", marker: { color },
+  line: { color, width: 2, simplify: false, shape: holds ? "hv" : "linear" },
+});
 
 export const dots = (x, y, marker = {}) =>
   ({ x, y, mode: "markers", marker: { color: colour("data"), size: x.length > 150 ? 5 : 6, opacity: 0.75, ...marker } });
 
 /** The traces of a mean with its credible band. */
-export function band(x, { mean, low, high }, axis) {
+export function band(x, { mean, low, high }, axis, holds = false) {
   const [middle, bottom, top] = [mean, low, high].map((values) => onAxis(values, axis));
   if (new Set(x).size === 1) {
     const [array, arrayminus] = [[top[0] - middle[0]], [middle[0] - bottom[0]]];
     const error_y = { array, arrayminus, color: colour("fit"), width: 6 };
     return [{ ...line([x[0]], [middle[0]]), error_y }];
   }
-  const edge = { x, mode: "lines", line: { width: 0, simplify: false }, hoverinfo: "skip" };
+  const edge = { x, mode: "lines", line: { width: 0, simplify: false, shape: holds ? "hv" : "linear" }, hoverinfo: "skip" };
   const shaded = { fill: "tonexty", fillcolor: colour("band") };
-  return [{ ...edge, y: bottom }, { ...edge, y: top, ...shaded }, line(x, middle)];
+  return [{ ...edge, y: bottom }, { ...edge, y: top, ...shaded }, line(x, middle, colour("fit"), holds)];
 }
 
 /** The range of `values` with a margin; undefined, which leaves it to Plotly, if they are all one. */
@@ -58,7 +61,7 @@ export function chart(parent, className = "") {
     });
     const layout = {
       width: plot.clientWidth, height: plot.clientHeight, showlegend: false, hovermode: "closest",
-      margin: { l: 4.3 * size, r: size, t: 0.5 * size, b: 1.8 * size },
+      margin: { l: 4.3 * size, r: size, t: 0.5 * size, b: (wanted.x.type === "date" ? 3.1 : 1.8) * size },
       font: { family: root.fontFamily, size, color: colour("soft") },
       paper_bgcolor: "rgba(0,0,0,0)", plot_bgcolor: "rgba(0,0,0,0)",
       xaxis: axis("xaxis", wanted.x), yaxis: axis("yaxis", wanted.y), shapes: wanted.shapes ?? [],

@@ -1,19 +1,22 @@
 // The cards of what is known: each quantity with its history, and the models' probabilities.
 
-import { around, band, chart, counting, line, onAxis } from "./chart.js";
+import { around, band, chart, line, onAxis } from "./chart.js";
 import { add, byId, sync, write } from "./dom.js";
+import { along } from "./past.js";
 
 const MODEL_COLOURS = ["#2f7fe0", "#e07b1a", "#1fa187", "#c45ab3", "#8a8f2a", "#d6504a", "#7b6fe0", "#8a94a6"];
 
-export function showQuantities({ name, quantities, history, estimate }) {
+export function showQuantities(stream) {
+  const { name, quantities, estimate } = stream;
+  const scale = estimate && along(stream);
   const best = quantities.filter((each) => each.model === estimate.best_model);
-  const entries = best.map((each) => [`${name} ${each.name}`, [each, history.count]]);
+  const entries = best.map((each) => [`${name} ${each.name} ${scale.key}`, [each, scale]]);
   sync(byId("quantities"), "section", entries, (card) => {
     card.className = "card";
     const [title, value, interval] = [add(card, "h2"), add(card, "p", "value"), add(card, "p", "note")];
     const plain = add(card, "p", "note as-written");
     const draw = chart(card);
-    return ([quantity, counts]) => {
+    return ([quantity, { x, layout, label, shapes, holds }]) => {
       const { axis } = quantity;
       write(title, quantity.name);
       write(value, quantity.text);
@@ -21,11 +24,12 @@ export function showQuantities({ name, quantities, history, estimate }) {
       write(interval, `95%: ${quantity.interval}`);
       write(plain, quantity.as_written && `As written: ${quantity.as_written}`);
       draw({
-        traces: band(counts, quantity, axis),
-        x: counting(counts),
+        traces: band(x, quantity, axis, holds),
+        shapes,
+        x: layout,
         y: { range: around(onAxis(axis.frame, axis), 0.2), nticks: 5 },
         up: axis.unit,
-        across: "measurements",
+        across: label,
       });
     };
   });
@@ -37,7 +41,8 @@ function percentage(probability) {
   return probability > 0.999 ? "> 99.9%" : `${(100 * probability).toFixed(1)}%`;
 }
 
-export function showModels({ name, quantities, history, estimate }) {
+export function showModels(stream) {
+  const { name, quantities, history, estimate } = stream;
   const models = Object.entries(estimate?.models ?? {}).map(([model, { probability }], index) => ({
     model,
     probability,
@@ -57,10 +62,12 @@ export function showModels({ name, quantities, history, estimate }) {
       Object.assign(bar.style, { width: `${100 * probability}%`, background: colour });
     };
   });
-  sync(byId("probabilities"), "div", [[name, {
-    traces: models.map(({ model, colour }) => line(history.count, history.probability[model], colour)),
-    x: counting(history.count),
+  const { key, x, layout, label, shapes, holds } = along(stream);
+  sync(byId("probabilities"), "div", [[`${name} ${key}`, {
+    traces: models.map(({ model, colour }) => line(x, history.probability[model], colour, holds)),
+    shapes,
+    x: layout,
     y: { range: [-0.05, 1.05], tickformat: ".0%", dtick: 0.5 },
-    across: "measurements",
+    across: label,
   }]], chart);
 }

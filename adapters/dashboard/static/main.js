@@ -1,7 +1,9 @@
-// Asks the daemon once a second, and shows the list of streams and the one that the address names.
+// Asks the daemon once a second, and shows the list of streams and the device or the stream that the address names.
 
+import { addressOf, sentence, showBadge, showDevice, troubled, troubleFirst, troubles } from "./device.js";
 import { add, byId, counted, duration, paragraphs, sync, write } from "./dom.js";
 import { showModels, showQuantities } from "./estimates.js";
+import { rangeQuery, showMarks, showRanges } from "./past.js";
 import { showDesigns, showFits } from "./readings.js";
 
 const POLL_MS = 1000;
@@ -20,18 +22,9 @@ async function get(address) {
   return response.json();
 }
 
-const addressOf = (name) => `#${encodeURIComponent(name)}`;
+/** None stands for the whole device. */
 const chosen = () =>
-  overview.streams.find((each) => addressOf(each.name) === location.hash) ?? overview.streams[0];
-const troubled = (stream) => stream.problems.length + stream.warnings.length + stream.skipped > 0;
-const sentence = (text) => text[0].toUpperCase() + text.slice(1);
-
-/** A stream in trouble never wears the colour of one that is well. */
-function showBadge(badge, stream) {
-  const tone = stream.problems.length ? "problem" : troubled(stream) ? "warning" : stream.state;
-  badge.className = `badge ${tone}`;
-  write(badge, troubled(stream) ? `⚠ ${stream.state}` : stream.state);
-}
+  overview.streams.find((each) => addressOf(each.name) === location.hash || overview.streams.length === 1);
 
 function showList() {
   const { streams } = overview;
@@ -41,10 +34,13 @@ function showList() {
   byId("filters").hidden = streams.length < FILTERS_FROM;
   write(byId("tally"), counted(streams.length, "stream") + attention);
   const sought = byId("search").value.trim().toLowerCase();
-  const listed = streams.filter(
+  const listed = troubleFirst(streams).filter(
     (each) => each.name.toLowerCase().includes(sought) && (!byId("troubled").checked || troubled(each)),
   );
   const current = chosen();
+  byId("device").hidden = Boolean(current) || !streams.length;
+  write(byId("summary"), byId("tally").textContent);
+  if (!current) showDevice(listed);
   sync(byId("list"), "a", listed.map((each) => [each.name, [each, each === current]]), (link) => {
     const [name, badge, headline] = [add(link, "strong"), add(link, "span"), add(link, "span", "note")];
     return ([stream, isCurrent]) => {
@@ -57,13 +53,13 @@ function showList() {
   });
 }
 
-function facts({ estimate, count, idle_seconds: idle, backlog }) {
+function facts({ estimate, count, age_seconds: age, backlog }) {
   if (!count) return "";
   const { outliers, restarts, fit } = estimate.health;
   return [
     `Model ${estimate.best_model}`,
     counted(count, "measurement"),
-    idle < 3 ? "the last just now" : `the last ${duration(idle)} ago`,
+    age < 3 ? "the last just now" : `the last ${duration(age)} ago`,
     backlog >= BACKLOG_WORTH_SAYING && `${backlog.toLocaleString("en-US")} still to take in`,
     outliers && `${counted(outliers, "reading")} set aside as junk`,
     restarts && `${counted(restarts, "restart")} of the search`,
@@ -78,14 +74,8 @@ function showStream(stream) {
   write(byId("message"), stream.message);
   write(byId("facts"), facts(stream));
   showBadge(byId("state"), stream);
-  const skipped = `The estimate leaves out ${counted(stream.skipped, "measurement")} in the journal; the log says why.`;
-  paragraphs(byId("warnings"), [
-    ...stream.problems.map((text) => [sentence(text), "problem"]),
-    ...stream.warnings.map(({ message }) => [message, "warning"]),
-    ...(stream.skipped ? [[skipped, "warning"]] : []),
-    ...stream.allowed_for.map((text) => [text, "note"]),
-  ]);
-  for (const show of [showQuantities, showModels, showDesigns, showFits]) show(stream);
+  paragraphs(byId("warnings"), [...troubles(stream), ...stream.allowed_for.map((text) => [text, "note"])]);
+  for (const show of [showQuantities, showModels, showDesigns, showFits, showMarks]) show(stream);
 }
 
 function showAlerts(gone) {
@@ -103,7 +93,9 @@ async function update() {
   let stream;
   try {
     overview = await get("api/streams");
-    stream = chosen() && (await get(`api/streams/${encodeURIComponent(chosen().name)}`));
+    const query = rangeQuery();
+    stream = chosen() && (await get(`api/streams/${encodeURIComponent(chosen().name)}${query}`));
+    if (query !== rangeQuery()) return;
   } catch {
     showAlerts(true);
     return;
@@ -114,6 +106,7 @@ async function update() {
   showStream(stream);
 }
 
+showRanges(() => wake());
 addEventListener("hashchange", () => wake());
 document.addEventListener("visibilitychange", () => wake());
 byId("filters").addEventListener("input", showList);

@@ -1,0 +1,135 @@
+"""Where a stream stands, in brief, and from that how much each stream needs measuring.
+
+An instrument's PC runs this too, so it does without numpy.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+State = Literal["waiting", "searching", "tracking", "paused", "done", "recovering", "failed"]
+
+
+class Quantity(BaseModel):
+    """As of the stream's last measurement."""
+
+    mean: float
+    sd: float
+    unit: str = ""
+    goal: float | None = Field(None, description="Its `stop.sd`.")
+    drift: float | None = Field(None, description="Declared, learnt or found, in unit/√s.")
+    revert: float | None = Field(None, description="The seconds in which its drift levels off.")
+
+    def sd_after(self, seconds: float) -> float:
+        """Of the error that is made by using `mean` so much later."""
+        if self.revert:
+            seconds = -self.revert * math.expm1(-seconds / self.revert)
+        return math.hypot(self.sd, (self.drift or 0.0) * math.sqrt(seconds))
+
+
+class Notice(BaseModel):
+    """A warning. Its code is any text, as a later release may have more of them."""
+
+    code: str
+    message: str
+
+
+class Rejections(BaseModel):
+    """Those since the last measurement that was accepted."""
+
+    count: int
+    reason: str = Field(description="Of the last.")
+
+    def sentence(self) -> str:
+        if self.count == 1:
+            return f"A measurement was rejected: {self.reason}"
+        return f"{self.count:,} measurements were rejected, the last for this: {self.reason}"
+
+
+class Standing(BaseModel):
+    """One stream at a glance. Fields that are None are left out on the wire."""
+
+    state: State
+    message: str
+    count: int = 0
+    measured: float | None = Field(None, description="When the last of those arrived.")
+    quantities: dict[str, Quantity] = Field({}, description="The best model's, targets first.")
+    targets: list[str] = []
+    stop: Literal["goal", "budget"] | None = Field(None, description="What ended it, if any.")
+    upstream: list[str] = Field([], description="The streams that it takes priors from.")
+    awaited: list[str] = Field([], description="Those of them that it still waits for.")
+    warnings: list[Notice] = []
+    problems: list[str] = Field([], description="What keeps it from answering.")
+    rejected: Rejections | None = None
+
+    def age(self, now: float) -> float | None:
+        return None if self.measured is None else max(now - self.measured, 0.0)
+
+    def shortfall(self, now: float) -> float:
+        """The largest sd over its goal, allowing for drift since the last measurement."""
+        age = self.age(now) or 0.0
+        ratios = (x.sd_after(age) / x.goal for x in self.quantities.values() if x.goal)
+        return max(ratios, default=0.0)
+
+    def is_due(self, now: float) -> bool:
+        """Whether it was finished, and drift has undone that."""
+        return self.stop == "goal" and self.shortfall(now) > max(1.0, self.shortfall(0.0))
+
+    def shown_state(self, now: float) -> str:
+        return "due" if self.state == "done" and self.is_due(now) else self.state
+
+    def trouble(self) -> int:
+        """2 if it cannot answer, 1 if it needs attention for another reason, else 0."""
+        return 2 if self.problems else int(bool(self.warnings or self.rejected))
+
+
+def needs(standings: Mapping[str, Standing], now: float) -> dict[str, float]:
+    """The streams that need measuring and can be measured, the neediest first.
+
+    A stream's own need is its shortfall, and at least 1. It adds the needs of the streams that
+    rest on it, so it always comes before them.
+    """
+    own = {
+        name: max(each.shortfall(now), 1.0)
+        for name, each in standings.items()
+        if each.stop is None or each.is_due(now)
+    }
+    total = {
+        name: need
+        for name, need in own.items()
+        if standings[name].state not in ("paused", "recovering", "failed")
+    }
+    for name, need in own.items():
+        if name in total or standings[name].awaited:
+            for giver in _all_upstream(name, standings) & total.keys():
+                total[giver] += need
+    return dict(sorted(total.items(), key=lambda pair: -pair[1]))
+
+
+class Rota:
+    """Shares one instrument among the streams in need.
+
+    The neediest goes first, and then each has turns in proportion to 1 + log(need). So a stream
+    that can never reach its goal, as with a dead qubit, starves no other.
+    """
+
+    def __init__(self) -> None:
+        self._waited: dict[str, int] = {}
+
+    def order(self, needed: Mapping[str, float]) -> list[str]:
+        self._waited = {name: self._waited.get(name, 1) for name in needed}
+        return sorted(needed, key=lambda name: -(1 + math.log(needed[name])) * self._waited[name])
+
+    def served(self, stream: str) -> None:
+        self._waited = {name: 1 + turns * (name != stream) for name, turns in self._waited.items()}
+
+
+def _all_upstream(name: str, standings: Mapping[str, Standing]) -> set[str]:
+    found, ahead = set[str](), [name]
+    while ahead:
+        if standing := standings.get(ahead.pop()):
+            ahead += set(standing.upstream) - found
+            found.update(standing.upstream)
+    return found - {name}

@@ -1,0 +1,54 @@
+"""`nextshot status`."""
+
+import json
+import time
+from typing import Annotated
+
+import typer
+
+from nextshot.daemon.command_options import ConfigPath, Timeout
+
+_GRACE_SECONDS = 1.0  # for the other shards, once one has been heard
+
+
+def main(
+    config: ConfigPath,
+    as_json: Annotated[bool, typer.Option("--json", help="Print each standing as JSON.")] = False,
+    timeout: Timeout = 10,
+) -> None:
+    """Show every running stream's value, age and warnings, with trouble first."""
+    from nextshot.adapters.instrument.overview import TOPICS, Overview
+    from nextshot.adapters.terminal.device import status_blocks
+    from nextshot.adapters.terminal.report import print_blocks
+    from nextshot.algorithms.standing import Standing, needs
+    from nextshot.daemon.clients.session import visit
+    from nextshot.daemon.config import load_config
+
+    loaded, overview, heard_at = load_config(config), Overview(), list[float]()
+
+    def is_over() -> bool:
+        if overview.daemons() and not heard_at:
+            heard_at.append(time.monotonic())
+        is_whole = overview.standings().keys() >= loaded.streams.keys()
+        return is_whole or any(time.monotonic() - at > _GRACE_SECONDS for at in heard_at)
+
+    visit(loaded, TOPICS, overview.hear, is_over, timeout)
+    if not overview.daemons():
+        raise SystemExit(f"nextshot: no daemon was heard within {timeout:g} s; is one running?")
+    why = "no daemon serves it; if it is new, use `nextshot reload`"
+    absent = Standing(state="failed", message="It is not served.", problems=[why])
+    found, now = overview.standings(), overview.now()
+    standings = {name: found.get(name, absent) for name in loaded.streams}
+    if as_json:
+        needed = needs(standings, now)
+        print(
+            json.dumps(
+                {
+                    name: each.model_dump(mode="json", exclude_none=True)
+                    | {"age": each.age(now), "due": each.is_due(now), "need": needed.get(name)}
+                    for name, each in standings.items()
+                }
+            )
+        )
+    else:
+        print_blocks(status_blocks(standings, now))

@@ -1,0 +1,140 @@
+"""What a stream says of itself: its estimate with the daemon's own warnings, and its standing."""
+
+import asyncio
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal
+
+from nextshot.adapters.dashboard.history import Point, figures_of
+from nextshot.adapters.mqtt.topics import Kind
+from nextshot.algorithms.belief.ageing import Ageing
+from nextshot.algorithms.design.stopping import is_budget
+from nextshot.algorithms.estimator import Estimator
+from nextshot.algorithms.messages import Caution, Estimate
+from nextshot.algorithms.standing import Notice, Quantity, Standing, State
+from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.streams.health_log import HealthLog
+
+if TYPE_CHECKING:
+    from nextshot.daemon.streams.stream import Stream
+
+_GATHER_SECONDS = 0.02
+
+
+class Bulletin:
+    """For the event loop. `estimate` takes in the journal up to `position`."""
+
+    def __init__(
+        self,
+        stream: "Stream",
+        log: ThrottledLog,
+        send: Callable[[Kind, str], None],
+        changed: Callable[[str], None],
+    ) -> None:
+        self._stream, self._send, self._changed = stream, send, changed
+        self._health_log = HealthLog(log)
+        self._cautions: dict[str, Caution] = {}
+        self._published: Standing | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._measured: float | None = None
+        self.stop: str | None = None  # that of the design at `position`
+
+    def clear(self, prior: Estimator) -> None:
+        """The belief is being made anew."""
+        self._ageing = Ageing(prior.models)
+        self._plain: Estimate | None = None
+        self.estimate: Estimate | None = None
+        self._quantities: dict[str, Quantity] = {}
+        self.position, self.stop = -1, None
+        self.refresh()
+
+    def post(self, position: int, estimate: Estimate, at: float, measured: float | None) -> None:
+        self._plain, self.position, self._measured = estimate, position, measured
+        self._quantities = self._ageing.quantities(estimate)
+        self._stream.chronicle.add(Point(position, at, estimate.count, figures_of(estimate)))
+        self._publish()
+
+    def caution(self, code: Literal["refitted", "stale"], found: Caution | None) -> None:
+        if self._cautions.pop(code, None) != found:
+            self._cautions |= {code: found} if found else {}
+            self._publish()
+        elif found:
+            self._cautions[code] = found
+
+    def republish(self) -> None:
+        if self.estimate is not None:
+            self._send("estimate", self.estimate.model_dump_json(exclude_none=True))
+        self._published = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Publish the standing soon if it has changed, once for any number of calls."""
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(_GATHER_SECONDS, self._stand)
+
+    def refresh_problems(self) -> None:
+        """Some come with time alone."""
+        if self._published and self._published.problems != self._problems():
+            self.refresh()
+
+    def standing(self) -> Standing:
+        stream, estimate, (state, message) = self._stream, self.estimate, self._state()
+        warnings = estimate.health.warnings if estimate else []
+        return Standing(
+            state=state,
+            message=message,
+            count=estimate.count if estimate else 0,
+            measured=self._measured if estimate else None,
+            quantities=self._quantities,
+            targets=self._ageing.targets,
+            stop=("budget" if is_budget(self.stop) else "goal") if self.stop else None,
+            upstream=stream.inheritance.upstream,
+            awaited=stream.awaited,
+            warnings=[Notice(code=each.code, message=each.message) for each in warnings],
+            problems=self._problems(),
+            rejected=stream.chronicle.rejected,
+        )
+
+    def _publish(self) -> None:
+        if (plain := self._plain) is None:
+            return
+        warnings = plain.health.warnings + [x for _, x in sorted(self._cautions.items())]
+        health = plain.health.model_copy(update={"warnings": warnings})
+        self.estimate = estimate = plain.model_copy(update={"health": health})
+        self._send("estimate", estimate.model_dump_json(exclude_none=True))
+        self._health_log.update(estimate, self._stream.design)
+        self._stream.chronicle.see(estimate)
+        self.refresh()
+
+    def _stand(self) -> None:
+        self._timer = None
+        if (standing := self.standing()) != self._published:
+            self._published = standing
+            self._send("standing", standing.model_dump_json(exclude_none=True))
+            self._changed(self._stream.name)
+
+    def _problems(self) -> list[str]:
+        found = (each.removeprefix(f"{self._stream.name}: ") for each in self._stream.problems())
+        return [each for each in found if not each.startswith("recovering")]
+
+    def _state(self) -> tuple[State, str]:
+        stream, estimate, design = self._stream, self.estimate, self._stream.design
+        if stream.state == "failed":
+            what = "The model or the journal has failed"
+            return "failed", f"{what}, so what is shown may be out of date."
+        if stream.state == "recovering" or estimate is None or design is None:
+            return "recovering", f"Recovering from the journal: {stream.backlog:,} entries to go."
+        if design.paused:
+            why = design.reason or "instruments wait until the stream is resumed"
+            return "paused", f"Paused: {why}."
+        if design.stop:
+            return "done", f"Done: {design.stop.rstrip('.')}."
+        if not estimate.count:
+            none = "No measurement has been accepted" if stream.chronicle.rejected else ""
+            return "waiting", f"{none or 'No measurements yet'}: the values shown are the prior."
+        if any(each.code == "no_signal" for each in estimate.health.warnings):
+            return "searching", "No signal: the values shown are from before it went."
+        if estimate.health.state == "searching":
+            return "searching", "Searching: the belief has not yet settled into one simple peak."
+        if estimate.health.warnings:
+            return "tracking", "Tracking, but there is reason to doubt the estimate."
+        return "tracking", "Tracking: the belief has one peak, which each measurement refines."

@@ -1,0 +1,77 @@
+"""Checks what comes in for a stream, stamps its arrival, and hands it to the recorder."""
+
+import time
+from collections.abc import Callable
+
+from nextshot.adapters.journal.entries import Command
+from nextshot.adapters.journal.records import Record
+from nextshot.adapters.journal.store import Journal
+from nextshot.adapters.monitoring.metrics import StreamMeters
+from nextshot.adapters.mqtt.payloads import check_size, identify, parse_command, parse_measurement
+from nextshot.adapters.mqtt.source import map_payload
+from nextshot.algorithms.errors import InputError
+from nextshot.algorithms.estimator import Estimator
+from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.streams.arrival_clock import ArrivalClock
+from nextshot.daemon.streams.recorder import Recorder
+
+
+class Reception:
+    """For the event loop. `reject` takes a reason, whether it is a measurement's, and its name."""
+
+    def __init__(
+        self,
+        prior: Estimator,
+        recorder: Recorder,
+        meters: StreamMeters,
+        log: ThrottledLog,
+        reject: Callable[..., None],
+    ) -> None:
+        self.prior, self._recorder, self._meters = prior, recorder, meters
+        self._log, self._reject = log, reject
+        self.take_up(None)
+
+    def take_up(self, journal: Journal | None) -> None:
+        arrived = journal.last_arrived if journal else None
+        self._journal, self._clock = journal, ArrivalClock(arrived)
+        self.last_measured = min(arrived or time.time(), time.time())
+
+    def measurement(self, payload: bytes, retained: bool, foreign: bool = False) -> None:
+        try:
+            check_size(payload)
+            config = self.prior.config
+            found = map_payload(payload, config) if foreign else parse_measurement(payload)
+            # A retained message comes again at each connection. Only its number can show that.
+            if retained and (found.seq is None or not self._journal or self._journal.pruned):
+                self._meters.outcomes["retained"].inc()
+                self._log("info", "retained measurement ignored")
+                return
+            self.prior.check(found)
+            text = found.model_dump_json(exclude_none=True)
+        except Exception as error:  # whatever a payload sets off, the connection must outlive it
+            self._meters.outcomes["rejected"].inc()
+            reason = str(error) if isinstance(error, InputError) else repr(error)
+            self._reject(reason, True, **identify(payload))
+            return
+        self.last_measured = time.time()
+        if not self.offer(found.run, found.seq, None, text):
+            self._meters.outcomes["shed"].inc()
+            self._log("error", "measurement shed", run=found.run, seq=found.seq)
+
+    def command(self, payload: bytes, retained: bool) -> None:
+        if retained:
+            self._log("warning", "retained command ignored")
+            return
+        try:
+            order = parse_command(payload)
+        except InputError as error:
+            self._reject(str(error), False, **identify(payload))
+            return
+        if not self.offer(order.run, order.seq, order.command, order.details):
+            self._log("error", "command shed", command=order.command)
+
+    def offer(
+        self, run: str | None, seq: int | None, command: Command | None, text: str | None
+    ) -> bool:
+        """False if there is no room."""
+        return self._recorder.offer(Record(self._clock.now(), run, seq, command, text))
