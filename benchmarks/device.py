@@ -5,16 +5,17 @@ usage: python benchmarks/device.py [--trials 8] [--minutes 10]
 Both run on a simulated clock, on which a shot takes a millisecond and computing takes no time.
 nextshot's side has the daemon's estimators, priors and order of streams, without the broker. The
 sweeps are fitted by least squares from the best point of a grid. Their sizes are tried over a
-range, and the fewest shots that reach nextshot's rms error are what is reported.
+range, and the fewest shots that reach nextshot's typical errors are what is reported.
 """
 
 import argparse
+import itertools
 import runpy
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from device_sweeps import SHOT_SECONDS, calibrate, ramsey
+from device_sweeps import SHOT_SECONDS, calibrate, cost, ramsey
 from joblib import Parallel, delayed
 
 from nextshot.algorithms import Estimator, chain
@@ -27,6 +28,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 TOLERANCE = 5e3  # Hz
 LOOK_SECONDS = 0.5
 GIVE_UP_SECONDS = 600
+SIZES = (10, 15, 20, 30), (5, 10, 15, 25), (5, 10, 20, 40)  # shots a point, of each sweep
 
 
 class Lab:
@@ -121,9 +123,9 @@ def cold_sweeps(seed, shots):
     """Each qubit's errors are those at the end of its own sweeps."""
     lab, errors = Lab(seed), []
     for name, qubit in lab.qubits.items():
-        line, f, pulse = calibrate(lab, name, shots)
-        errors.append((f - qubit.f, pulse - qubit.pi_amplitude, line - qubit.f))
-    return lab.shots, errors
+        f, pulse = calibrate(lab, name, shots)
+        errors.append((f - qubit.f, pulse - qubit.pi_amplitude))
+    return errors
 
 
 def locked_sweeps(seed, seconds, shots, rate):
@@ -144,6 +146,11 @@ def typical(errors):
     return np.quantile(np.abs(errors), 0.683, axis=0)
 
 
+def lost(errors):
+    """The share of the qubits that are far off: by 20 kHz, or by 10 mV."""
+    return np.mean((np.abs(errors) > [4 * TOLERANCE, 0.01]).any(axis=1))
+
+
 def within(runs):
     return np.mean(np.abs(np.concatenate(runs)) <= TOLERANCE)
 
@@ -161,21 +168,22 @@ def main():
     errors, used = np.concatenate(errors), sum(colds, Counter())
     used = {name: round(total / len(errors)) for name, total in used.items()}
     print(f"From cold, nextshot: {sum(used.values()):,} shots a qubit {used}")
-    print(f"  errors of f and the pi pulse: typical {typical(errors)}, worst {abs(errors).max(0)}")
-    for size in (3, 5, 10, 20, 40, 80, 160):
-        counts, found = zip(*spread(delayed(cold_sweeps)(x, size) for x in range(20)), strict=True)
-        found = np.concatenate(found)
-        failed = np.mean(np.abs(found[:, 0]) > 4 * TOLERANCE)
-        used = {name: total // len(found) for name, total in sum(counts, Counter()).items()}
-        print(f"  sweeps, {size} shots a point: {sum(used.values()):,} {used}")
-        print(f"    typical (and of the line) {typical(found)}; f is lost in {failed:.0%}")
+    print(f"  errors of f and the pi pulse: typical {typical(errors)}, lost {lost(errors):.0%}")
+    for sizes in sorted(itertools.product(*SIZES), key=cost):
+        found = np.concatenate(spread(delayed(cold_sweeps)(x, sizes) for x in range(20)))
+        if (typical(found) <= typical(errors)).all() and lost(found) <= max(lost(errors), 0.02):
+            print(f"  sweeps: {cost(sizes):,} shots a qubit, with {sizes} a point")
+            print(f"  typical {typical(found)}, lost {lost(found):.0%}")
+            break
+    else:
+        print("  no sweep of these sizes is as accurate")
 
     rate = np.mean(shots) / seconds
     print(f"Locked, nextshot: {rate:.0f} shots a second, within tolerance {within(locked):.1%}")
     print(f"  by qubit: {np.mean(np.abs(np.concatenate(locked)) <= TOLERANCE, axis=0).round(3)}")
-    for times in (1, 2, 5, 10, 20):
+    for times in (1, 3, 5, 7, 10, 15):
         pace, shares = min(times * rate, 1 / SHOT_SECONDS), {}
-        for size in (2, 4, 8, 16):
+        for size in (4, 8, 16, 32):
             shares[size] = within(
                 spread(delayed(locked_sweeps)(x, seconds, size, pace) for x in seeds)
             )

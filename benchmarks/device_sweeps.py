@@ -6,6 +6,7 @@ from scipy.optimize import least_squares
 SHOT_SECONDS = 1e-3
 DRIVES = np.linspace(-20e6, 20e6, 81)
 AMPLITUDES = np.linspace(0.0, 1.0, 31)
+TRAIN_AMPLITUDES = np.linspace(0.3, 1.0, 15) ** 0.5
 # A coarse Ramsey sweep tells the line's error from its aliases, and a fine one follows.
 COARSE = np.linspace(0.0, 4e-6, 9)[1:], 600e3
 FINE = np.linspace(0.0, 30e-6, 7)[1:], 90e3
@@ -32,15 +33,18 @@ def line(lab, name, shots):
 
 
 def rabi(lab, name, drive, shots):
-    values = [
-        lab.measure(name, "rabi", {"drive": drive, "amplitude": x}, shots) / shots
-        for x in AMPLITUDES
-    ]
+    """One pulse over all amplitudes, and then a train of ten where that is most sensitive."""
+    grid = np.linspace(0.15, 0.45, 121)
+    for pulses, amplitudes in ((1, AMPLITUDES), (10, TRAIN_AMPLITUDES)):
+        points = ({"drive": drive, "amplitude": x, "pulses": pulses} for x in amplitudes)
+        values = [lab.measure(name, "rabi", each, shots) / shots for each in points]
 
-    def model(pi_amplitude, contrast):
-        return 0.05 + contrast * np.sin(np.pi / 2 * AMPLITUDES / pi_amplitude) ** 2
+        def model(pi_amplitude, contrast, turns=pulses * amplitudes):
+            return 0.05 + contrast * np.sin(np.pi / 2 * turns / pi_amplitude) ** 2
 
-    return fitted(model, values, np.linspace(0.15, 0.45, 121), (0.8,), [(0.7, 0.92)])
+        found = fitted(model, values, grid, (0.8,), [(0.7, 0.92)])
+        grid = found * np.linspace(0.93, 1.07, 57)
+    return found
 
 
 def ramsey(lab, name, drive, pi_amplitude, shots, sweep=FINE):
@@ -58,8 +62,17 @@ def ramsey(lab, name, drive, pi_amplitude, shots, sweep=FINE):
 
 
 def calibrate(lab, name, shots):
-    """The line's frequency, the Ramsey one and the pi pulse."""
-    found = line(lab, name, shots)
-    pulse = rabi(lab, name, found, shots)
-    coarse = ramsey(lab, name, found, pulse, shots, COARSE)
-    return found, ramsey(lab, name, coarse, pulse, shots), pulse
+    """The frequency and the pi pulse, with so many shots a point in each experiment."""
+    found = line(lab, name, shots[0])
+    pulse = rabi(lab, name, found, shots[1])
+    coarse = ramsey(lab, name, found, pulse, shots[2], COARSE)
+    return ramsey(lab, name, coarse, pulse, shots[2]), pulse
+
+
+def cost(shots):
+    points = (
+        DRIVES.size,
+        AMPLITUDES.size + TRAIN_AMPLITUDES.size,
+        PHASES.size * (COARSE[0].size + FINE[0].size),
+    )
+    return int(np.dot(points, shots))

@@ -45,10 +45,10 @@ class Qubit:
     def line(self, drive: float) -> float:
         return 0.5 / (1 + ((drive - self.f) / 1.2e6) ** 2)
 
-    def rabi(self, drive: float, amplitude: float) -> float:
+    def rabi(self, drive: float, amplitude: float, pulses: float) -> float:
         rate = 2.5e6 * amplitude / self.pi_amplitude
         total = math.hypot(rate, drive - self.f, 1.0)
-        return (rate / total * math.sin(math.pi * total * 200e-9)) ** 2
+        return (rate / total * math.sin(math.pi * total * 200e-9 * pulses)) ** 2
 
     def ramsey(self, drive: float, amplitude: float, delay: float, phase: float) -> float:
         turns = (self.f - drive) * delay

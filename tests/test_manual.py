@@ -50,10 +50,9 @@ def test_an_example_config_takes_a_measurement(text, tmp_path, monkeypatch):
     (tmp_path / "tails.py").write_text(*blocks("noise.md", "python"))
     (tmp_path / "lab.toml").write_text(text, encoding="utf-8")
     config = load_config(tmp_path / "lab.toml")
-    name, stream = config.pick(None)
-    estimator = config.estimator(name)
-    estimator.absorb(SimulatedSystem(stream).measure(estimator.ask().settings))
-    assert estimator.estimate().count == 1
+    for estimator in map(config.estimator, config.streams):
+        estimator.absorb(SimulatedSystem(estimator.config).measure(estimator.ask().settings))
+        assert estimator.estimate().count == 1
 
 
 def test_the_pmc_example_recovers_its_decay_rate():
@@ -119,9 +118,9 @@ def test_links_lead_somewhere(name):
 
 
 def test_every_config_key_and_warning_is_explained():
-    text = page("config.md") + page("instrument.md")
+    text = page("config.md") + page("instrument.md") + page("device.md")
     tables = [each for each in Table.__subclasses__() if each.__module__ == stream_config.__name__]
-    keys = {key for table in tables for key in table.model_fields}
+    keys = {x.alias or key for table in tables for key, x in table.model_fields.items()}
     assert {
         key for key in keys if not re.search(rf"`[^`\n]*\b{key}\b[^`\n]*`|\n{key} =", text)
     } == set()

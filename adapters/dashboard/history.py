@@ -146,9 +146,10 @@ class History:
     def _using(self) -> Iterator[sqlite3.Connection | None]:
         """None if the file cannot be opened. No failure is raised."""
         with self._lock:
-            with self._surviving():
-                if self._database is None or not self._path.exists():
-                    self._connect()
+            for _ in range(2):  # the first may find it damaged
+                with self._surviving():
+                    if self._database is None or not self._path.exists():
+                        self._connect()
             with self._surviving():
                 yield self._database
 

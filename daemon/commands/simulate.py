@@ -58,6 +58,7 @@ def main(
     count = measurements or _MEASUREMENTS
 
     from nextshot.adapters.instrument import Instrument
+    from nextshot.algorithms import chain
     from nextshot.algorithms.simulation import SimulatedSystem
     from nextshot.algorithms.simulation.flaws import Flaws
     from nextshot.algorithms.simulation.trials import run_trials
@@ -87,6 +88,10 @@ def main(
                 f"the stream {name!r} already holds {held:,} measurements, which simulated ones "
                 "would spoil; start afresh with `nextshot reset`, or else add --append"
             )
+        if taken := [x for of, x, _ in chain.takers(table) if of == system.model_name]:
+            instrument.ask()  # which waits for the priors, so that the truth can agree with them
+            known = instrument.estimate().models[system.model_name].parameters
+            system.truth |= {x: known[x].mean for x in taken if x not in given}
         play(instrument, table, system, None if forever else count, pause)
 
 

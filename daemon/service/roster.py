@@ -6,7 +6,6 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from nextshot.adapters.mqtt.topics import stream_topic
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.standing import Standing
@@ -108,8 +107,6 @@ class Roster:
             await asyncio.sleep(0.02)
         stream.retire()
         self.leaving = [each for each in self.leaving if each is not stream]
-        for kind in ("design", "estimate", "standing"):
-            self._around.publish(stream_topic(stream.name, kind), "", True)
         self._around.metrics.forget_stream(stream.name)
 
     def _served(self, config: Config) -> list[str]:

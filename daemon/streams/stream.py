@@ -115,6 +115,9 @@ class Stream:
         if lost := self.recorder.waiting:
             self._log("error", "measurement shed", count=lost, reason="its stream was removed")
         self.inference.follow(None, 0)
+        count, reason = self.design.count if self.design else 0, "it was removed from the config"
+        self._send_design(Design(settings={}, count=count, paused=True, reason=reason))
+        self._send("standing", "")  # which clears the retained one
         self._around = replace(self._around, publish=lambda *_: None)
         self.close()
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 
 import pytest
 
@@ -13,7 +14,7 @@ from nextshot.daemon.config import load_config
 from support.brokers import Mosquitto
 from support.daemons import Daemon
 from support.peers import LEVEL, Peer
-from support.services import serving
+from support.services import command, feed, serving, slope
 from support.waiting import PATIENCE, wait_for
 
 FLAGS = [
@@ -182,5 +183,64 @@ def test_a_drift_that_the_config_lacks_shows_on_the_page_and_in_the_metrics(page
         assert rate == pytest.approx(0.03, rel=0.4)
         assert daemon.metric("nextshot_allowance", stream="level", cause="drift") > 0.9
         assert daemon.metric("nextshot_allowance", stream="level", cause="no_signal") == 0
+        assert page.errors == []
+        page.close()
+
+
+def test_the_device_page_puts_trouble_first_and_shows_the_chain(page, tmp_path):
+    streams = (
+        slope("coarse", "stop.measurements = 3")
+        + slope("fine", prior='{ from = "coarse.a" }')
+        + slope("wrong")
+    )
+    with Daemon(tmp_path, streams) as daemon, Peer(daemon.port, "wrong") as peer:
+        page.goto(daemon.http_url)
+        shows(page, "#rows tr", "it waits for coarse to finish")
+        assert page.locator("#chains strong").all_inner_texts() == ["coarse", "fine"]
+        with Instrument("coarse", daemon.url) as coarse:
+            feed(coarse, 3)
+        for _ in range(20):
+            peer.publish({"settings": {UNIT: 500.0}, "value": 1.0})
+        shows(page, "#rows tr:first-child", "20 measurements were rejected")
+        shows(page, "#rows tr:first-child", "<img")
+        shows(page, "#rows tr", "a = 2.")
+        page.click("#rows a >> text=wrong")
+        shows(page, "#message", "No measurement has been accepted")
+        shows(page, "#marks", "were rejected")
+        assert page.locator("main img[onerror]").count() == 0
+        peer.publish({"settings": {"x": 0.5}, "value": 1.0})
+        page.locator("#warnings .problem").wait_for(state="detached")
+        page.click("#tally")
+        shows(page, "#rows tr:first-child", "coarse")
+        assert page.errors == []
+        page.close()
+
+
+def test_the_history_outlives_the_daemon_and_marks_what_happened(page, tmp_path):
+    def drawn(expression):
+        return page.evaluate(f"(plot => {expression})(document.querySelector('#quantities .plot'))")
+
+    with Daemon(tmp_path, slope("q")) as daemon:
+        with Instrument("q", daemon.url) as q:
+            feed(q, 200)
+            since = time.time()
+            feed(q, 5)
+            command(daemon, "retract", "--since", since)
+            command(daemon, "reset")
+            feed(q, 3)
+            q.estimate()
+        daemon.stop()
+        daemon.start()
+        page.goto(daemon.http_url)
+        shows(page, "#marks", "Retracted the measurements from")
+        labels = page.locator("#marks strong").all_inner_texts()
+        assert labels == ["daemon started", "reset", "retraction", "daemon started"]
+        wait_for(lambda: drawn("plot.layout?.xaxis.type") == "date", "the chart")
+        assert drawn("plot.data.at(-1).x.length") > 20
+        assert drawn("plot.layout.shapes.map((each) => each.type)") == ["rect", *["line"] * 4]
+        page.click("text=This run, by count")
+        wait_for(lambda: drawn("plot.data?.at(-1).x.at(-1)") == 3, "the run")
+        assert drawn("plot.data.at(-1).x.length") <= 4
+        assert daemon.get("/api/streams/q?range=soon")[0] == 400
         assert page.errors == []
         page.close()

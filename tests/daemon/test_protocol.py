@@ -49,6 +49,9 @@ def test_what_the_daemon_publishes_fits_the_schemas(tmp_path, validate):
         validate(peer.estimate(1), "estimate")
         validate(peer.rejection({"run": "r", "seq": 2, "value": "1"}), "rejected")
         validate(peer.latest("status"), "status")
+        validate(peer.latest("level/standing", lambda found: "rejected" in found), "standing")
+        peer.publish("", topic="nextshot/reload")
+        validate(peer.latest("reloaded"), "reloaded")
 
 
 def test_the_source_on_the_instrument_page_takes_in_its_payload(tmp_path):

@@ -29,12 +29,20 @@ class Peer:
         self._subscribed = threading.Event()
         self._port = port
         self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
-        topics = ["+/design", "+/estimate", "+/rejected", "status", "status/+"]
+        topics = [
+            "+/design",
+            "+/estimate",
+            "+/rejected",
+            "+/standing",
+            "reloaded",
+            "status",
+            "status/+",
+        ]
         client.on_connect = lambda *_: client.subscribe([(f"nextshot/{t}", 0) for t in topics])
         client.on_subscribe = lambda *_: self._subscribed.set()
         client.on_message = lambda _, __, message: self.heard[
             message.topic.removeprefix("nextshot/")
-        ].append(json.loads(message.payload))
+        ].append(json.loads(message.payload or "null"))
         client.on_socket_open = lambda _, __, sock: sock.setsockopt(
             socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
         )

@@ -2,7 +2,9 @@ import math
 
 import pytest
 
-from nextshot.adapters.dashboard.timeline import Timeline, spell
+from nextshot.adapters.dashboard.history import Point, figures_of
+from nextshot.adapters.dashboard.timeline import describe
+from nextshot.adapters.terminal.quantities import spell
 from nextshot.algorithms.messages import Summary
 from support.streams import estimator
 
@@ -18,34 +20,15 @@ def estimate(count, mean=1.0, sd=0.1, root=False):
 
 
 def described(estimates):
-    timeline = Timeline(FOUND.config)
-    for position, each in enumerate(estimates):
-        timeline.add(each, position, float(position))
-    return timeline.describe(estimates[-1])
+    points = [Point(at, float(at), x.count, figures_of(x)) for at, x in enumerate(estimates)]
+    return describe(estimates[-1], FOUND.config, points)
 
 
-def test_a_long_run_is_covered_evenly_from_first_to_last_in_bounded_memory():
-    found = described([estimate(count, mean=count) for count in range(5000)])
-    counts = found["history"]["count"]
-    assert (counts[0], counts[-1]) == (0, 4999)
-    assert 190 < len(counts) <= 385
-    assert counts[:-1] == list(range(0, 4999, counts[1]))
-    assert found["quantities"][0]["mean"] == counts
-
-
-def test_a_count_that_falls_starts_the_history_again_and_one_that_stands_adds_nothing():
-    assert described([estimate(n) for n in (0, 5, 9, 2, 2, 3)])["history"]["count"] == [2, 3]
-
-
-def test_a_reset_starts_the_history_again_even_if_the_count_has_overtaken_the_old_one():
-    timeline = Timeline(FOUND.config)
-    timeline.add(estimate(3), 3, 0.0)
-    timeline.expect_reset(6)
-    timeline.add(estimate(5), 5, 1.0)
-    assert timeline.describe(estimate(5))["history"]["count"] == [3, 5]
-    timeline.add(estimate(50), 56, 2.0)
-    timeline.add(estimate(60), 66, 3.0)
-    assert timeline.describe(estimate(60))["history"]["count"] == [50, 60]
+def test_points_of_an_earlier_config_leave_gaps():
+    points = [Point(1, 0.0, 1, {"other": (1.0, {})}), Point(2, 1.0, 2, figures_of(estimate(2)))]
+    found = describe(estimate(2), FOUND.config, points)
+    assert found["quantities"][0]["mean"] == pytest.approx([math.nan, 1], nan_ok=True)
+    assert found["history"]["probability"] == {"m": pytest.approx([math.nan, 1], nan_ok=True)}
 
 
 def test_a_derived_quantity_has_gaps_where_it_was_undefined():
@@ -70,4 +53,4 @@ def test_the_frame_leaves_out_a_wide_prior_and_fine_detail_is_drawn_as_an_offset
     ],
 )
 def test_an_sd_far_below_its_value_has_a_prefix_of_its_own(mean, sd, unit, text):
-    assert spell(Summary(mean=mean, sd=sd, low=mean, high=mean), unit) == text
+    assert spell(mean, sd, unit) == text

@@ -6,8 +6,10 @@ import pytest
 
 from nextshot.algorithms.config import SettingConfig, StreamConfig
 from nextshot.algorithms.simulation.trials import (
+    Figures,
     checkpoints,
     lowest_honest_coverage,
+    measurements_to_match,
     run_trials,
     summarise,
     sweep,
@@ -93,3 +95,19 @@ def test_checkpoints_are_round_and_end_at_the_end():
 def test_the_lowest_honest_coverage_is_the_binomial_tail():
     # Of 20 true intervals, 4 or more miss with a chance of 1.6%, and 3 or more with 7.5%.
     assert lowest_honest_coverage(20) == 17 / 20
+
+
+def test_the_gain_is_read_off_the_two_curves():
+    def table(ratio):
+        errors = {
+            count: {"adaptive": count**-0.5 / ratio, "sweep": count**-0.5}
+            for count in (10, 20, 50, 200)
+        }
+        return {
+            count: {k: Figures(1, x, 1.0) for k, x in both.items()}
+            for count, both in errors.items()
+        }
+
+    assert measurements_to_match(table(3)) == pytest.approx(200 / 9)
+    assert measurements_to_match(table(100)) == 10
+    assert measurements_to_match(table(0.9)) is None
