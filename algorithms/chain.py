@@ -8,6 +8,7 @@ import numpy as np
 
 from nextshot.algorithms.config import ParameterConfig, StreamConfig
 from nextshot.algorithms.errors import ConfigError
+from nextshot.algorithms.models.catalogue import units_of
 from nextshot.algorithms.validation import quote, suggest
 
 if TYPE_CHECKING:
@@ -40,13 +41,18 @@ def takers(config: StreamConfig) -> Iterator[tuple[str, str, str]]:
                 yield model, name, prior.origin
 
 
+def takes_a_drifting(config: StreamConfig) -> bool:
+    return any(config.models[model].parameters[name].drift for model, name, _ in takers(config))
+
+
 def in_order(streams: Mapping[str, StreamConfig]) -> list[str]:
     """Upstream first. Raises ConfigError for a chain that could never be worked through."""
     for name, config in streams.items():
         for model, parameter, origin in takers(config):
             key, giver = _key(name, model, parameter), split(origin)[0]
             if giver not in streams:
-                hint = suggest(giver, streams)
+                unfilled = "a word in braces must be in this stream's name too"
+                hint = unfilled if "{" in giver else suggest(giver, streams)
                 raise ConfigError(f"{key}: there is no stream {quote(giver)}; {hint}")
     try:
         graph = {name: upstream(config) for name, config in streams.items()}
@@ -82,7 +88,14 @@ def provisional(name: str, config: StreamConfig, givers: Mapping[str, "Estimator
     """Until it has taken over a result, a parameter has the prior of the quantity that it names."""
     for model, parameter, origin in takers(config):
         giver, quantity = split(origin)
-        prior = _prior_of(quantity, givers[giver], _key(name, model, parameter))
+        key, ours = _key(name, model, parameter), config.models[model].parameters[parameter].unit
+        prior = _prior_of(quantity, givers[giver], key)
+        for theirs in (units_of(x.config).get(quantity) for x in givers[giver].models):
+            if ours and theirs and ours != theirs:
+                raise ConfigError(
+                    f"{key}: {origin} is in {quote(theirs)} and this in {quote(ours)}, and no unit "
+                    "is ever converted; use one unit, or take a derived quantity that has this one"
+                )
         config = _with_prior(config, model, parameter, prior)
     return config
 

@@ -11,6 +11,7 @@ from nextshot.algorithms.belief import findings, health, summary
 from nextshot.algorithms.belief.summary import Curve, Quantities
 from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.belief.verdict import Verdict
+from nextshot.algorithms.chain import takes_a_drifting
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.design.planner import Planner
@@ -62,6 +63,7 @@ class Estimator(Stateful):
     def reset(self) -> None:
         """Back to the prior."""
         self.count = 0
+        self.prior_time: float | None = None  # when a prior was taken over, by arrival
         self.belief = Supervisor(self.models, self.seed)
         self._clock = Clock(self.config.interval)
         self._verdicts: dict[bool, Verdict] = {}  # until the next measurement
@@ -123,9 +125,10 @@ class Estimator(Stateful):
             )
         if rows:
             self._verdicts.clear()
-            self.belief.update(
-                readings := Readings(rows), self._clock.advance(measurement.time, arrived)
-            )
+            elapsed = self._clock.advance(measurement.time, arrived)
+            if not self.count and arrived and self.prior_time and takes_a_drifting(self.config):
+                elapsed = max(arrived - self.prior_time, 0.0)
+            self.belief.update(readings := Readings(rows), elapsed)
             self._planner.record(readings, self.count)
             self.count += 1
         else:

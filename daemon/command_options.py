@@ -9,6 +9,10 @@ ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The TOML con
 StreamName = Annotated[
     str | None, typer.Option("--stream", help="Which stream, if the config has several.")
 ]
+StreamNames = Annotated[
+    list[str] | None,
+    typer.Option("--stream", help="Which stream, if the config has several. It may be repeated."),
+]
 Cluster = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="A Dask scheduler, to work on in place of this machine."),

@@ -248,7 +248,9 @@ def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Conf
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
-        raise ConfigError(f"{path} is not valid TOML: {error}") from None
+        bare = re.search(r"^\s*\[streams\.[\w-]*\{", read_text(path), re.MULTILINE)
+        hint = '; put a name with braces in quotes, as [streams."{qubit}_line"]' * bool(bare)
+        raise ConfigError(f"{path} is not valid TOML: {error}{hint}") from None
     if isinstance(broker := document.get("broker"), dict) and "password" in broker:
         raise ConfigError(
             f"broker.password: a config gets shared; set {PASSWORD_VARIABLE}, or password_file"

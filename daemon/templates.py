@@ -33,6 +33,8 @@ _DISPLACES: dict[str, dict[str, tuple[str, ...]]] = {
 
 def expanded(document: Tables) -> tuple[Tables, dict[str, str]]:
     """The config with plain streams alone, and by stream the tables that went into it."""
+    if "template" in document:
+        raise ConfigError("unknown key 'template'; write [templates.NAME]")
     streams, lists = document.get("streams"), _lists(document.get("each", {}))
     templates = _table("templates", document.get("templates", {}))
     if not isinstance(streams, dict):
@@ -42,7 +44,12 @@ def expanded(document: Tables) -> tuple[Tables, dict[str, str]]:
     layers: dict[str, list[tuple[str, Any, dict[str, str]]]] = {}
     for pattern, table in streams.items():
         for words in _combinations(pattern, lists):
-            layers.setdefault(_filled(pattern, words), []).append((pattern, table, words))
+            found = layers.setdefault(name := _filled(pattern, words), [])
+            if any(other == pattern for other, *_ in found):
+                raise ConfigError(
+                    f"streams: {quote(pattern)} makes {quote(name)} twice; part its words with _"
+                )
+            found.append((pattern, table, words))
             if len(layers) > _MOST_STREAMS:
                 raise ConfigError(f"each: these lists make over {_MOST_STREAMS:,} streams")
     plain, origins = {}, {}

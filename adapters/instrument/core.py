@@ -31,7 +31,7 @@ Steps = Generator[None, None, Result]
 
 TICK_SECONDS = 0.1  # the longest wait between two steps
 _QUIET_SECONDS = 5.0  # a longer wait is explained in the log
-_KEPT = ". The measurement is kept and resent while this client is open: do not tell it again"
+_KEPT = " (the measurement is kept and resent while this client is open: do not tell it again)"
 
 _log = logging.getLogger("nextshot.instrument")
 
@@ -53,6 +53,8 @@ def checked_address(
         if password is None and (username or "@" in broker):
             password = os.environ.get("NEXTSHOT_BROKER_PASSWORD")
         return BrokerAddress.from_url(broker, username=username, password=password, **files)
+    if not isinstance(broker, BrokerAddress):
+        raise ConfigError(f'broker: give a URL, as "mqtt://127.0.0.1:1883", not {quote(broker)}')
     if any((username, password, *files.values())):
         raise ConfigError("broker: a BrokerAddress holds its own login and certificates")
     return broker
@@ -90,6 +92,11 @@ class Core:
         topics = [stream_topic(stream, "design"), stream_topic(stream, "rejected"), f"{STATUS}/#"]
         self._link = Link(broker, topics, self._on_message, self._on_change)
         self._link.start()
+
+    @property
+    def run(self) -> str:
+        """The name under which this client's measurements are journalled."""
+        return self._run
 
     @property
     def unacknowledged(self) -> list[Measurement]:

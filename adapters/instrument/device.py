@@ -88,9 +88,10 @@ class Device:
         time: float | None = None,
     ) -> None:
         """As `Instrument.tell`, but `time` is now unless given: the gaps here are never even."""
-        self._rota.served(stream)
         stamp = _now() if time is None else time
-        self._instrument(stream).tell(settings, value, shots=shots, sigma=sigma, time=stamp)
+        instrument = self._instrument(stream)
+        self._rota.served(stream)
+        instrument.tell(settings, value, shots=shots, sigma=sigma, time=stamp)
 
     def estimate(self, stream: str) -> Estimate:
         return self._instrument(stream).estimate()
@@ -135,7 +136,11 @@ class Device:
         return None if design.paused else design.model_copy(update={"stop": None})
 
     def _instrument(self, stream: str) -> Instrument:
+        if not isinstance(stream, str):
+            raise ConfigError(f"stream: give the stream's name first, not {quote(stream)}")
         if stream not in self._instruments:
+            if stream not in (served := self._all_standings()):
+                raise ConfigError(f"no daemon serves {stream!r}; {suggest(stream, served)}")
             self._instruments[stream] = Instrument(stream, self._address, timeout=self._timeout)
         return self._instruments[stream]
 

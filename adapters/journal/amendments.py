@@ -22,6 +22,7 @@ class Amendments:
         self._orders: list[tuple[int, Selection, bool]] = []  # and whether it retracts
         self._taken: dict[int, dict[str, tuple[float, float]]] = {0: {}}  # by the reset before
         self._given_at: dict[int, float] = {}
+        self._taken_at: dict[int, float | None] = {}
         self.reset = 0
         for position, entry in entries:
             if entry and entry.command:
@@ -32,7 +33,8 @@ class Amendments:
         if entry.command == "reset":
             self.reset, self._taken[position] = position, {}
         elif entry.command == "prior":
-            self._taken[self.reset] |= details.priors or {}
+            self._taken[self.reset] = (details.priors or {}) | self.taken  # the first stands
+            self._taken_at.setdefault(self.reset, entry.arrived)
         elif details.which:
             self._orders.append((position, details.which, entry.command == "retract"))
             self._given_at[position] = entry.arrived or 0.0
@@ -43,6 +45,11 @@ class Amendments:
     def taken(self) -> dict[str, tuple[float, float]]:
         """Since the last reset."""
         return self._taken[self.reset]
+
+    @property
+    def taken_at(self) -> float | None:
+        """When the first of those was."""
+        return self._taken_at.get(self.reset)
 
     @property
     def fingerprint(self) -> str:
@@ -76,19 +83,21 @@ class Amendments:
     def in_effect(self, entries: Iterable[tuple[int, Entry]], after: int = 0) -> Iterator[Entry]:
         """With each prior moved up to the start of the run that it holds for."""
         if not after:
-            yield from self._prior_after(0, None)
+            yield from self._prior_after(0)
         for position, entry in entries:
             if entry.command != "prior":
                 yield self.amended(position, entry)
             if entry.command == "reset":
-                yield from self._prior_after(position, entry.arrived)
+                yield from self._prior_after(position)
 
     def would_change(self, order: Entry, database: sqlite3.Connection) -> bool:
-        """Whether a new retraction, or its undoing, has any measurement to act on."""
+        """Whether a new retraction, or its undoing, has a measurement to act on since the reset."""
         if not (which := order.details and order.details.which):
             return self._last_retraction() is not None
-        query = f"{_MEASUREMENTS} AND arrived BETWEEN ? AND ? AND run = coalesce(?, run)"
-        with contextlib.closing(database.execute(query, (*which.span, which.run))) as rows:
+        query = f"{_MEASUREMENTS} AND id > ? AND arrived BETWEEN ? AND ? AND run = coalesce(?, run)"
+        with contextlib.closing(
+            database.execute(query, (self.reset, *which.span, which.run))
+        ) as rows:
             return any(self._is_retracted(*row) != (order.command == "retract") for row in rows)
 
     def last_kept(self, database: sqlite3.Connection, until: int) -> float | None:
@@ -106,9 +115,11 @@ class Amendments:
     def _last_retraction(self) -> tuple[int, Selection, bool] | None:
         return next((each for each in reversed(self._orders) if each[2]), None)
 
-    def _prior_after(self, reset: int, arrived: float | None) -> Iterator[Entry]:
+    def _prior_after(self, reset: int) -> Iterator[Entry]:
         if priors := self._taken.get(reset):
-            yield Entry(command="prior", arrived=arrived, details=Details(priors=priors))
+            yield Entry(
+                command="prior", arrived=self._taken_at[reset], details=Details(priors=priors)
+            )
 
 
 def select_amendments(database: sqlite3.Connection, until: int) -> Amendments:

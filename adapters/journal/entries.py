@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -19,6 +20,13 @@ Command = Order | Literal["prior"]
 AMENDING = ("retract", "restore", "prior")
 
 _Seconds = Annotated[float, Field(strict=True, description="Of arrival, since 1970.")]
+
+
+def local_time(seconds: float) -> str:
+    try:
+        return datetime.fromtimestamp(seconds).astimezone().isoformat(" ", "seconds")
+    except (ValueError, OverflowError, OSError):
+        return f"{seconds:g} s"
 
 
 class Selection(Table):
@@ -40,6 +48,13 @@ class Selection(Table):
     def span(self) -> tuple[float, float]:
         since, until = self.since, self.until
         return -math.inf if since is None else since, math.inf if until is None else until
+
+    def __str__(self) -> str:
+        ends = (("from", self.since), ("until", self.until))
+        parts = [f"{word} {local_time(seconds)}" for word, seconds in ends if seconds is not None]
+        return " ".join(
+            ["the measurements" if self.run is None else f"the run {self.run!r}", *parts]
+        )
 
     def holds(self, arrived: float, run: str) -> bool:
         since, until = self.span

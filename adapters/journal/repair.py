@@ -1,6 +1,7 @@
 """Makes a sound journal of what a damaged one still holds, and keeps the damaged file."""
 
 import contextlib
+import json
 import secrets
 import shutil
 import sqlite3
@@ -12,6 +13,7 @@ from nextshot.adapters.journal.checkpoints import insert_checkpoint
 from nextshot.adapters.journal.layout import (
     connect,
     decode_entry,
+    decode_left_out,
     drafting,
     mark_amended,
     read_page,
@@ -64,7 +66,11 @@ def _fill(database: sqlite3.Connection, salvage: Salvage) -> int:
     database.execute("BEGIN")
     rows = ((each.position, *each.record) for each in salvage.entries())
     database.executemany("INSERT OR IGNORE INTO entries VALUES (?,?,?,?,?,?)", rows)
-    meta = {"seed": secrets.randbits(53)} | salvage.meta
+    meta: dict[str, object] = {"seed": secrets.randbits(53)} | salvage.meta
+    if "left_out" in meta:  # new entries will take the positions beyond the end
+        fingerprint, reasons = decode_left_out(str(meta["left_out"]))
+        kept = [(position, why) for position, why in reasons.items() if position <= salvage.last]
+        meta["left_out"] = json.dumps([fingerprint, kept])
     database.executemany("INSERT INTO meta VALUES (?, ?)", meta.items())
     # Otherwise the belief is rebuilt, so that it is what an export replays to.
     for each in reversed(salvage.checkpoints[:2]) if salvage.pruned else ():

@@ -5,7 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from nextshot.adapters.plots.style import DATA, FIT, StyledFigure, labelled, plain_ticks, styled
+from nextshot.adapters.plots.style import (
+    DATA,
+    FIT,
+    StyledFigure,
+    axis_unit,
+    labelled,
+    plain_ticks,
+    styled,
+)
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.models.catalogue import units_of
 from nextshot.algorithms.simulation.trials import Score, measurements_to_match, summarise
@@ -19,19 +27,21 @@ def draw_gain(config: StreamConfig, scores: Sequence[Score]) -> StyledFigure:
     rows = max(-(-len(table) // columns), 1)
     with styled():
         figure = StyledFigure((1 + 4 * columns, 0.4 + 3.2 * rows), layout="constrained")
-        figure.suptitle("The median error over the trials, in a band that holds half of them")
+        figure.suptitle("Median error; the band holds half of the trials")
         for index, ((model, name), by_count) in enumerate(table.items(), start=1):
             axes = figure.add_subplot(rows, columns, index, xscale="log", yscale="log")
-            _errors(axes, [x for x in scores if x.model == model and name in x.errors], name)
+            size, unit = axis_unit(
+                np.array([each["adaptive"].median_error for each in by_count.values()]).min(),
+                units_of(config.models[model]).get(name, ""),
+            )
+            _errors(axes, [x for x in scores if x.model == model and name in x.errors], name, size)
             last = max(by_count)
             if config.settings and (needed := measurements_to_match(by_count)):
-                level = by_count[last]["sweep"].median_error
+                level = by_count[last]["sweep"].median_error / size
                 label = f"a gain of {last / needed:.1f} in measurements"
                 axes.plot([needed, last], [level] * 2, ":|", color="tab:green", label=label)
             axes.set_xlabel("measurements")
-            axes.set_ylabel(
-                labelled(f"error of {name}", units_of(config.models[model]).get(name, ""))
-            )
+            axes.set_ylabel(labelled(f"error of {name}", unit))
             axes.set_title(model if len(config.models) > 1 else "")
             axes.legend(frameon=False)
             for axis in (axes.xaxis, axes.yaxis):
@@ -39,11 +49,11 @@ def draw_gain(config: StreamConfig, scores: Sequence[Score]) -> StyledFigure:
     return figure
 
 
-def _errors(axes: Axes, scores: Sequence[Score], name: str) -> None:
+def _errors(axes: Axes, scores: Sequence[Score], name: str, size: float) -> None:
     for strategy, colour in (("sweep", DATA), ("adaptive", FIT)):
         errors: dict[int, list[float]] = {}
         for score in (each for each in scores if each.strategy == strategy):
-            errors.setdefault(score.count, []).append(score.errors[name])
+            errors.setdefault(score.count, []).append(score.errors[name] / size)
         if errors:
             low, middle, high = np.array(
                 [np.quantile(x, [0.25, 0.5, 0.75]) for x in errors.values()]

@@ -11,7 +11,7 @@ _SPANS = ((120, 1, "s"), (7200, 60, "min"), (172_800, 3600, "h"))
 
 def headlines(standing: Standing) -> list[str]:
     """Its targets, or else its first quantity. A prior is no result."""
-    found = standing.quantities if standing.count else {}
+    found = standing.quantities if standing.count and not standing.awaited else {}
     names = [name for name in standing.targets if name in found] or list(found)[:1]
     return [f"{x} = {spell(found[x].mean, found[x].sd, found[x].unit)}" for x in names]
 

@@ -63,7 +63,7 @@ class AutoEngine(PopulationEngine):
         window, self._posterior = self.window, None
         if elapsed and len(window.rows) and self.model.drift and not window.gaps:
             self._before_drifting()
-        if not self.rows and (expected := self._start_with_a_bank(readings)):
+        if not (self.rows or elapsed) and (expected := self._start_with_a_bank(readings)):
             return expected
         if self._modes and (expected := self._track(self._modes, readings, elapsed)):
             if not self._has_window:

@@ -2,16 +2,18 @@
 
 import contextlib
 import secrets
+import sys
 from pathlib import Path
 
 from nextshot.adapters.instrument.conversation import Rejection
 from nextshot.adapters.journal.entries import Order, Selection
 from nextshot.adapters.mqtt.payloads import CommandMessage
 from nextshot.adapters.mqtt.topics import stream_topic
+from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import Ack, Design
 from nextshot.daemon.clients.session import visit
-from nextshot.daemon.config import load_config
+from nextshot.daemon.config import Config, load_config
 
 _DONE = {
     "reset": "reset to its prior",
@@ -23,11 +25,25 @@ _DONE = {
 
 
 def send_command(
-    path: Path, stream: str | None, command: Order, timeout: float, which: Selection | None = None
+    path: Path,
+    streams: list[str] | None,
+    command: Order,
+    timeout: float,
+    which: Selection | None = None,
 ) -> None:
     """Print what became of it, and exit with 1 if the daemon did not answer."""
     config = load_config(path)
-    name = config.name_of(stream)
+    for name in [config.name_of(each) for each in streams or ()] or [config.name_of(None)]:
+        _send(config, name, command, timeout, which)
+    if command == "retract" and config.storage.keep_days:
+        print(
+            "note: the belief is now without anything that keep_days has deleted", file=sys.stderr
+        )
+
+
+def _send(
+    config: Config, name: str, command: Order, timeout: float, which: Selection | None
+) -> None:
     ack = Ack(run=f"command-{secrets.token_hex(8)}", seq=0)
     order = CommandMessage(command=command, which=which, run=ack.run, seq=ack.seq)
     topics = [stream_topic(name, "design"), stream_topic(name, "rejected")]
@@ -48,5 +64,8 @@ def send_command(
         )
     if isinstance(answer := answers[0], Rejection):
         raise InputError(f"{name}: {answer.reason}")
-    outcome = f"measurements in the belief: {answer.count}"
-    print(f"{name}: {_DONE[command]}; {'the belief is catching up' if answer.pending else outcome}")
+    parts = [f"{_DONE[command]} {which or ''}".rstrip()]
+    count = f"measurements in the belief: {answer.count}"
+    parts.append("the belief is catching up" if answer.pending else count)
+    parts += [f"still paused, as {answer.reason}"] * bool(command == "resume" and answer.reason)
+    print(printable(f"{name}: {'; '.join(parts)}"))

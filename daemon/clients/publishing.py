@@ -33,7 +33,7 @@ def play_to_daemon(
                 entry = record.entry
                 if entry.command == "reset":
                     with redirect_stdout(sys.stderr):
-                        send_command(config, playback.stream, "reset", _TIMEOUT_SECONDS)
+                        send_command(config, [playback.stream], "reset", _TIMEOUT_SECONDS)
                 elif entry.measurement is not None and not entry.retracted:
                     try:
                         # Drift goes by the recorded clock, whatever the speed.

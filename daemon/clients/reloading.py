@@ -14,7 +14,11 @@ from nextshot.daemon.config import load_config
 
 
 def request_reload(path: Path, timeout: float) -> None:
-    config, overview, answers = load_config(path), Overview(), dict[str, Reloaded]()
+    try:
+        config = load_config(path)
+    except ConfigError as error:
+        raise ConfigError(f"{error}; nothing is reloaded") from None
+    overview, answers = Overview(), dict[str, Reloaded]()
     request = Request(id=secrets.token_hex(8), digest=config.digest_on_disk())
 
     def receive(topic: str, payload: bytes, retained: bool) -> None:
@@ -49,6 +53,6 @@ def _account(answer: Reloaded, named: bool) -> str:
     lines = [f"{what}: {', '.join(names)}" for what, names in lists.items() if names]
     lines = lines or ["No stream has changed."]
     if answer.rebuilding:
-        lines.append(f"Still reading their journals: {', '.join(answer.rebuilding)}")
+        lines.append(f"Not ready yet: {', '.join(answer.rebuilding)}")
     lines += [f"The change to [{table}] needs a restart." for table in answer.needs_restart]
     return "\n".join(f"{answer.host} {answer.daemon}: " * named + line for line in lines)

@@ -1,9 +1,9 @@
 """`nextshot reset`."""
 
-from nextshot.daemon.command_options import ConfigPath, StreamName, Timeout
+from nextshot.daemon.command_options import ConfigPath, StreamNames, Timeout
 
 
-def main(config: ConfigPath, stream: StreamName = None, timeout: Timeout = 10) -> None:
+def main(config: ConfigPath, stream: StreamNames = None, timeout: Timeout = 10) -> None:
     """Take a running stream back to its prior. The journal keeps every measurement."""
     from nextshot.daemon.clients.control import send_command
 

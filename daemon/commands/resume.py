@@ -1,9 +1,9 @@
 """`nextshot resume`."""
 
-from nextshot.daemon.command_options import ConfigPath, StreamName, Timeout
+from nextshot.daemon.command_options import ConfigPath, StreamNames, Timeout
 
 
-def main(config: ConfigPath, stream: StreamName = None, timeout: Timeout = 10) -> None:
+def main(config: ConfigPath, stream: StreamNames = None, timeout: Timeout = 10) -> None:
     """Let a paused stream's instruments go on."""
     from nextshot.daemon.clients.control import send_command
 

@@ -2,12 +2,13 @@
 
 import math
 from datetime import datetime
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from nextshot.algorithms.errors import InputError
-from nextshot.daemon.command_options import ConfigPath, StreamName, Timeout
+from nextshot.daemon.command_options import ConfigPath, StreamNames, Timeout
 
 _WHEN = (
     "Seconds since 1970, or a date such as '2026-03-01 14:30', in local time unless it has a zone."
@@ -16,7 +17,7 @@ _WHEN = (
 
 def main(
     config: ConfigPath,
-    stream: StreamName = None,
+    stream: StreamNames = None,
     since: Annotated[str | None, typer.Option(metavar="TIME", help=_WHEN)] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Likewise; else now.")] = None,
     run: Annotated[
@@ -24,6 +25,9 @@ def main(
     ] = None,
     undo: Annotated[
         bool, typer.Option("--undo", help="Bring them back; alone, undo the last retraction.")
+    ] = False,
+    listing: Annotated[
+        bool, typer.Option("--list", help="Only show the runs in the journal, with their times.")
     ] = False,
     timeout: Timeout = 10,
 ) -> None:
@@ -34,10 +38,27 @@ def main(
 
     given = {"since": _seconds("--since", since), "until": _seconds("--until", until), "run": run}
     selects = any(each is not None for each in given.values())
+    if listing and (selects or undo):
+        raise InputError("--list changes nothing, and goes with --stream alone")
+    if listing:
+        _list_runs(config, stream)
+        return
     if not (selects or undo):
         raise InputError("say what to leave out, with --since, --until or --run")
     which = parse(Selection, given, InputError) if selects else None
     send_command(config, stream, "restore" if undo else "retract", timeout, which)
+
+
+def _list_runs(config: Path, streams: list[str] | None) -> None:
+    from nextshot.adapters.journal.reading import StoredJournal
+    from nextshot.adapters.terminal.report import Line, print_blocks
+    from nextshot.daemon.config import load_config
+    from nextshot.daemon.offline.runs import table_of_runs
+
+    loaded = load_config(config)
+    for name in [loaded.name_of(each) for each in streams or ()] or [loaded.name_of(None)]:
+        runs = table_of_runs(StoredJournal(loaded.storage.dir, name).entries())
+        print_blocks([Line(name, "bold"), runs])
 
 
 def _seconds(option: str, text: str | None) -> float | None:

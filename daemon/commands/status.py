@@ -1,6 +1,7 @@
 """`nextshot status`."""
 
 import json
+import sys
 import time
 from typing import Annotated
 
@@ -20,7 +21,7 @@ def main(
     from nextshot.adapters.instrument.overview import TOPICS, Overview
     from nextshot.adapters.terminal.device import status_blocks
     from nextshot.adapters.terminal.report import print_blocks
-    from nextshot.algorithms.standing import Standing, needs
+    from nextshot.algorithms.standing import needs
     from nextshot.daemon.clients.session import visit
     from nextshot.daemon.config import load_config
 
@@ -35,10 +36,14 @@ def main(
     visit(loaded, TOPICS, overview.hear, is_over, timeout)
     if not overview.daemons():
         raise SystemExit(f"nextshot: no daemon was heard within {timeout:g} s; is one running?")
-    why = "no daemon serves it; if it is new, use `nextshot reload`"
-    absent = Standing(state="failed", message="It is not served.", problems=[why])
-    found, now = overview.standings(), overview.now()
-    standings = {name: found.get(name, absent) for name in loaded.streams}
+    standings, now = overview.standings(), overview.now()
+    # Other daemons may share the broker.
+    ours = [names for names in overview.daemons().values() if loaded.streams.keys() & names]
+    if ours:
+        standings = {x: standings[x] for names in ours for x in names if x in standings}
+    if absent := [name for name in loaded.streams if name not in standings]:
+        hint = "if the config has changed, use `nextshot reload`"
+        print(f"warning: no daemon serves {', '.join(absent)}; {hint}", file=sys.stderr)
     if as_json:
         needed = needs(standings, now)
         print(

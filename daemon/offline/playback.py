@@ -91,12 +91,12 @@ class Playback:
 
     def _is_usable(self, record: Record) -> bool:
         measurement = record.entry.measurement
-        if record.entry.left_out:
-            self.skips.add(Skip.LEFT_OUT, record.line, record.entry.left_out)
-            return False
         if record.entry.retracted:  # its time still passes
             self._retracted += 1
             return True
+        if record.entry.left_out:
+            self.skips.add(Skip.LEFT_OUT, record.line, record.entry.left_out)
+            return False
         if record.entry.command == "reset":
             self._untaken = set(origins(self.config))
         elif record.entry.details:

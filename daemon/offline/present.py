@@ -30,6 +30,7 @@ def present_belief(config: StreamConfig, journal: StoredJournal) -> Estimator:
             "no checkpoint is of this config, and keep_days has deleted older measurements; "
             "use the config that the daemon runs with"
         )
+    estimator.prior_time = amendments.taken_at if position else None
     run = Run(estimator, Skips(), config)
     with threadpool_limits(1):
         for entry in journal.entries(position):

@@ -57,6 +57,7 @@ class Run:
     def apply(self, record: Record) -> bool:
         if (entry := record.entry).command in ("reset", "prior"):
             self._take((entry.details and entry.details.priors) or {})
+            self.estimator.prior_time = entry.arrived if entry.details else None
         if not self._may_throw:
             record.entry.apply(self.estimator)
             return True
@@ -67,7 +68,9 @@ class Run:
         except Exception as error:
             self._skips.add(Skip.FAILED, record.line, f"the model raised {error!r:.300}")
             # The update may be half done.
+            prior_time = self.estimator.prior_time
             self.estimator = Estimator.restore(self.estimator.config, self._snapshot)
+            self.estimator.prior_time = prior_time
             for entry in self._since:
                 entry.apply(self.estimator)
             return False

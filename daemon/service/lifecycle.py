@@ -163,8 +163,6 @@ class Service:
             await self._reloader.attend()
 
     async def _reload(self, plan: Plan) -> None:
-        touched = [plan.config.streams[name] for name in (*plan.added, *plan.changed)]
-        self.supervisor.refresh_code([module for each in touched for module in each.modules])
         self.supervisor.size_for(len(self.streams) + len(plan.added) - len(plan.removed))
         await self._roster.carry_out(plan, self._route)
         assert self._seat

@@ -14,7 +14,7 @@ from nextshot.daemon.service.rehearsal import rehearse
 from nextshot.daemon.service.shards import Shard
 from nextshot.daemon.streams.custody import Contents, Custody
 from nextshot.daemon.streams.stream import Stream, Surroundings
-from nextshot.daemon.streams.user_code import fingerprint_of, forget_edited, sources_of
+from nextshot.daemon.streams.user_code import forget_edited, note_code, sources_of
 
 _LEAVE_SECONDS = 4.0
 _Identity = tuple[StreamConfig, str, list[bytes | None]]
@@ -62,6 +62,11 @@ class Roster:
             rehearse(config, with_code, timeout)
             forget_edited(module for name in with_code for module in config.streams[name].modules)
         priors = {name: _compiled(config, name) for name in touched}
+        for name in (each for each in served if each not in touched):
+            # This also checks a stream against the changes upstream of it.
+            table, stream = config.stream(name), self.streams[name]
+            if stream.awaited and table != stream.config:
+                priors[name] = _compiled(config, name)
         added = self._opened({name: x for name, x in priors.items() if name not in self.streams})
         changed = {name: x for name, x in priors.items() if name in self.streams}
         return Plan(config, added, changed, [name for name in self.streams if name not in served])
@@ -125,9 +130,11 @@ class Roster:
 
 
 def _compiled(config: Config, name: str) -> Estimator:
-    prior = config.estimator(name)
-    fingerprint_of(prior.config)  # which notes the code as it was imported
-    return prior
+    try:
+        return config.estimator(name)
+    finally:  # also if it is refused, so that a later edit is noticed
+        for table in config.streams.values():
+            note_code(table)
 
 
 def _identity(config: Config, name: str) -> _Identity:

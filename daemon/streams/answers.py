@@ -1,6 +1,7 @@
 """Matches designs with the measurements that wait for them, and keeps a stream's `deadline`."""
 
 import asyncio
+import contextlib
 import math
 import time
 from collections import deque
@@ -49,7 +50,9 @@ class Answers:
         self._position, self._stored, self._reset = -1, stored, 0
         self._paused = False
         self._pause_position = 0
-        self._last = newest  # measurement, which `bridge` checks
+        self._last = newest  # measurement
+        self._spent = 0  # of a budget of measurements, as of `_position`
+        self._commands: deque[int] = deque(maxlen=_NEWEST_ANSWERED)  # their positions
         self._is_bridging = False
         self._questions.clear()
 
@@ -60,15 +63,18 @@ class Answers:
         """
         if prior.config.settings != self._prior.config.settings:
             self._recent.clear()
-        is_new, self._prior, self._deadline = prior is not self._prior, prior, prior.config.deadline
-        try:
-            if self._last:
-                prior.check(Measurement.model_validate_json(self._last))
-        except ValueError:
-            self._last = None
+        is_new, has_same_goal = (
+            prior is not self._prior,
+            prior.config.stop == self._prior.config.stop,
+        )
+        self._prior, self._deadline = prior, prior.config.deadline
         if self._fresh is None:
             return False
         self.reserve, self._is_bridging = prior.reserve_of(self._recent, estimate), True
+        if not (is_new and has_same_goal):
+            self._fresh = self._fresh.model_copy(update={"stop": None})
+        if not is_new:  # an amendment, which may have taken any number away
+            self._spent = 0
         if is_new and (design := self._stand_in()):  # the one that is out may break a new limit
             self._fresh = design
             self._answer(design, lambda _: False)
@@ -90,7 +96,9 @@ class Answers:
         """A new entry."""
         if not record.command:
             self._last = record.measurement
-        elif record.command == "reset":
+            return
+        self._commands.append(position)
+        if record.command == "reset":
             self._reset, self._last = position, None
         elif record.command in ("pause", "resume"):
             self._paused, self._pause_position = record.command == "pause", position
@@ -107,7 +115,7 @@ class Answers:
         if position >= self._pause_position:
             self._paused = paused
         self._fresh = design.model_copy(update={"paused": True}) if paused else design
-        self._position, self._is_bridging = position, False
+        self._position, self._spent, self._is_bridging = position, design.count, False
         self._recent.append(design)
         # An instrument may be past that entry, and the limits must hold from where it is now.
         stand_in = self._stand_in() if self._deadline and position < self._stored else None
@@ -135,14 +143,15 @@ class Answers:
     def _stand_in(self) -> Design | None:
         if not (self._fresh and self.reserve):
             return None
-        last = Measurement.model_validate_json(self._last) if self._last else None
-        fresh, pending, is_void = (
-            self._fresh,
-            self._stored - self._position,
-            self._reset > self._position,
-        )
+        fresh, pending = self._fresh, self._stored - self._position
+        is_void, last = self._reset > self._position, None
+        with contextlib.suppress(ValueError):  # it may be from before the config changed
+            self._prior.check(newest := Measurement.model_validate_json(self._last or ""))
+            last = newest
         self._stand_ins += 1
-        count = self._stored - self._reset if is_void else fresh.count + pending
+        since = max(self._reset, self._position)
+        ahead = self._stored - since - sum(at > since for at in self._commands)
+        count = ahead if is_void else self._spent + ahead
         design = self._prior.stand_in(self.reserve, last, count, self._stand_ins)
         update = {
             "count": fresh.count,

@@ -2,10 +2,10 @@
 
 import asyncio
 import time
-from datetime import datetime
+from collections.abc import Mapping
 
 from nextshot.adapters.dashboard.history import History, Kind, Mark, Point
-from nextshot.adapters.journal.entries import Entry, Selection
+from nextshot.adapters.journal.entries import Entry
 from nextshot.algorithms.messages import Estimate
 from nextshot.algorithms.standing import Rejections
 
@@ -20,6 +20,7 @@ class Chronicle:
         self.rejected: Rejections | None = None
         self._warnings: set[str] | None = None
         self._restarts = 0
+        self._last_rejected: Mapping[str, object] = {}
         self._unmarked: Rejections | None = None
         self.mark("start", "The daemon began to serve the stream.")
 
@@ -47,12 +48,15 @@ class Chronicle:
             text = f"Took a prior from {', '.join(entry.details.priors)}."
             self.history.mark(self._stream, Mark(now, "prior", text))
         elif entry.command == "retract" and which:
-            self.history.mark(self._stream, Mark(now, "retraction", f"Retracted {_spelt(which)}."))
+            self.history.mark(self._stream, Mark(now, "retraction", f"Retracted {which}."))
         elif entry.command == "restore":
-            text = f"Restored {_spelt(which)}." if which else "Undid the last retraction."
+            text = f"Restored {which}." if which else "Undid the last retraction."
             self.history.mark(self._stream, Mark(now, "retraction", text))
 
-    def reject(self, reason: str) -> None:
+    def reject(self, reason: str, identity: Mapping[str, object]) -> None:
+        if "seq" in identity and identity == self._last_rejected:  # it was resent
+            return
+        self._last_rejected = identity
         if self._unmarked is None:
             asyncio.get_running_loop().call_later(_GATHER_SECONDS, self.mark_rejections)
         self.rejected, self._unmarked = (
@@ -64,17 +68,3 @@ class Chronicle:
         if self._unmarked:
             self.mark("rejected", self._unmarked.sentence())
         self._unmarked = None
-
-
-def _spelt(which: Selection) -> str:
-    ends = (("from", which.since), ("until", which.until))
-    parts = [f"{word} {_date(seconds)}" for word, seconds in ends if seconds is not None]
-    what = "the measurements" if which.run is None else f"the run {which.run!r}"
-    return " ".join([what, *parts])
-
-
-def _date(seconds: float) -> str:
-    try:
-        return datetime.fromtimestamp(seconds).isoformat(" ", "seconds")
-    except (ValueError, OverflowError, OSError):
-        return f"{seconds:g} s"

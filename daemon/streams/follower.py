@@ -96,6 +96,7 @@ class Follower:
                 reason="keep_days has deleted older measurements, so the belief is without them",
             )
         _, command = self._journal.last_command(("pause", "resume"), position)
+        estimator.prior_time = amendments.taken_at
         self.measured = self._journal.last_measured(position) if estimator.count else None
         self._estimator, self.position, self.skipped = estimator, position, skipped
         self._saved_position, self.paused = position, command == "pause"

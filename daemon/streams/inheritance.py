@@ -46,7 +46,10 @@ class Inheritance:
                 self._doubts[origin] = _doubt(origin, *taken[origin], giver)
         if not (doubts := [each for each in self._doubts.values() if each]):
             return None
-        advice = "Reset this stream to take the new value."
+        givers = (self._look_up(name) for name in self.upstream)
+        settled = all(each and each.stop and not _doubtful(each) for each in givers)
+        when = "Reset" if settled else "Once that is settled, reset"
+        advice = f"{when} this stream to take the new value."
         return Caution(code="stale", message=f"The prior is stale: {'; '.join(doubts)}. {advice}")
 
 
@@ -61,5 +64,9 @@ def _doubt(origin: str, mean: float, sd: float, giver: Standing) -> str | None:
         return (
             f"{origin} was {then} when it was taken, and is now {spell(now.mean, now.sd, now.unit)}"
         )
-    codes = [each.code for each in giver.warnings if each.code in {*UNSAFE, "stale"}]
+    codes = _doubtful(giver)
     return f"{stream} is in doubt ({', '.join(codes)})" if codes else None
+
+
+def _doubtful(giver: Standing) -> list[str]:
+    return [each.code for each in giver.warnings if each.code in {*UNSAFE, "stale"}]

@@ -44,8 +44,11 @@ _CONFLICT = (
     "an instrument that numbers from the start again needs a new run"
 )
 _VOID = {
-    "retract": "nothing to retract: the journal has no such measurement that still counts",
-    "restore": "nothing to undo: no such measurement is retracted",
+    "retract": (
+        "nothing to retract: no such measurement counts since the last reset; "
+        "`nextshot retract --list` shows what there is"
+    ),
+    "restore": "nothing to undo: no such measurement is retracted since the last reset",
 }
 
 
@@ -81,7 +84,7 @@ class Stream:
         self._answers = Answers(prior, meters, self._send_design)
         self.recorder = Recorder(custody, around.pool, self._log, self._on_stored, self._on_change)
         self.reception = Reception(prior, self.recorder, meters, self._log, self._reject)
-        self.inference = Delegate(name, prior.config, around.keep_days, meters, self._log, self)
+        self.inference = Delegate(name, around.keep_days, meters, self._log, self)
         self._configure(prior)
         self._take_up(found)
 
@@ -177,6 +180,8 @@ class Stream:
 
     def look_upstream(self) -> None:
         """Take over the results that have become ready, and judge those that were taken."""
+        if self._journal is None:  # which may well hold a prior
+            return
         taken = self.amendments.taken
         self.bulletin.caution("stale", self.inheritance.staleness(taken))
         if not self._is_taking and (priors := self.inheritance.on_offer(taken, time.time())):
@@ -219,7 +224,7 @@ class Stream:
         self._log("warning", "rejected", reason=reason[:1000], **fields)
         self._send("rejected", json.dumps({"reason": reason[:1000], **fields}))
         if is_measurement:
-            self.chronicle.reject(reason[:1000])
+            self.chronicle.reject(reason[:1000], fields)
             self.bulletin.refresh()
 
     def _send(self, kind: Kind, payload: str) -> None:

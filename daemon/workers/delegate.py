@@ -21,6 +21,7 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.messages import Design, Estimate
 from nextshot.daemon.logs import Level, ThrottledLog
+from nextshot.daemon.streams.user_code import note_code
 from nextshot.daemon.workers.activity import DRAWING, IDLE, THINKING
 from nextshot.daemon.workers.process import WorkerProcess
 
@@ -48,13 +49,12 @@ class Delegate:
     def __init__(
         self,
         name: str,
-        config: StreamConfig,
         keep_days: float | None,
         meters: StreamMeters,
         log: ThrottledLog,
         listener: Listener,
     ) -> None:
-        self.name, self._config, self._keep_days = name, config, keep_days
+        self.name, self._keep_days = name, keep_days
         self._meters, self._log, self._listener = meters, log, listener
         self._journal: Journal | None = None
         self.worker: WorkerProcess | None = None
@@ -87,7 +87,7 @@ class Delegate:
 
     def configure(self, config: StreamConfig) -> None:
         """From the next `follow` on. The faults of the old config are not held against it."""
-        self._config, self._rest_until = config, -math.inf
+        self._config, self._code, self._rest_until = config, note_code(config), -math.inf
         self._setbacks, self._drawing_fault = 0, ""
 
     def follow(self, journal: Journal | None, stored: int) -> None:
@@ -104,7 +104,7 @@ class Delegate:
         assert journal
         self.leave()
         self.worker, self.slot, self._announced = worker, worker.admit(self), self._stored
-        self._send("adopt", self._config, journal.seed, self._stored, journal.pruned)
+        self._send("adopt", self._config, self._code, journal.seed, self._stored, journal.pruned)
 
     def leave(self) -> None:
         if self.worker and self.slot in self.worker.streams:

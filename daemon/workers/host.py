@@ -41,7 +41,6 @@ def _attend(channel: WorkerEnd, activity: Activity, timeout: float) -> None:
     from threadpoolctl import threadpool_limits
 
     from nextshot.daemon.streams.pool import PATIENCE_SECONDS, Pool
-    from nextshot.daemon.streams.user_code import forget_edited
     from nextshot.daemon.workers.inference import Inference
     from nextshot.daemon.workers.line import Line, RemoteJournal
     from nextshot.daemon.workers.upkeep import Spare
@@ -53,13 +52,11 @@ def _attend(channel: WorkerEnd, activity: Activity, timeout: float) -> None:
     while True:
         for slot, method, arguments in channel.receive(PATIENCE_SECONDS):
             if method == "adopt":
-                config, *facts = arguments
+                config, code, *facts = arguments
                 line = Line(channel, activity, slot)
-                streams[slot] = Inference(config, RemoteJournal(line, *facts), line, pool, spare)
+                journal = RemoteJournal(line, *facts)
+                streams[slot] = Inference(config, code, journal, line, pool, spare)
                 pool.tend()
-            elif method == "refresh_code":
-                sys.path[:], modules = arguments
-                forget_edited(modules)
             else:
                 stream = streams.pop(slot) if method == "dismiss" else streams[slot]
                 getattr(stream, method)(*arguments)

@@ -13,6 +13,7 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.messages import Measurement
 from nextshot.daemon.streams.follower import MODEL_FAULTS, Follower
 from nextshot.daemon.streams.pool import Pool
+from nextshot.daemon.streams.user_code import Code, adopt_code
 from nextshot.daemon.workers.activity import DRAWING, IDLE, THINKING
 from nextshot.daemon.workers.line import Line, RemoteJournal
 from nextshot.daemon.workers.upkeep import Chore, Sightings, Spare
@@ -28,9 +29,16 @@ class Inference:
     """Its public methods are the daemon's to call, and return at once."""
 
     def __init__(
-        self, config: StreamConfig, journal: RemoteJournal, line: Line, pool: Pool, spare: Spare
+        self,
+        config: StreamConfig,
+        code: Code,
+        journal: RemoteJournal,
+        line: Line,
+        pool: Pool,
+        spare: Spare,
     ) -> None:
         self._config, self._journal, self._line, self._spare = config, journal, line, spare
+        self._code = code
         self._belief = Follower(config, journal, line.log, self._on_fault, line.mark)
         self._estimates, self._reserves = Chore(spare, _ESTIMATE_SECONDS), Chore(spare, 0.0)
         self._sightings = Sightings(spare)
@@ -89,6 +97,7 @@ class Inference:
         """Do what is due, and return the seconds until more may be."""
         belief, target = self._belief, self._journal.last
         if not belief.loaded:
+            adopt_code(self._code)
             belief.load()
         until, seconds = time.monotonic() + _SLICE_SECONDS, []
         while belief.loaded and belief.position < target and time.monotonic() < until:

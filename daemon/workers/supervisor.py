@@ -6,7 +6,6 @@ itself, so that a second loss shows whose fault it is, and hurts nobody else.
 """
 
 import math
-import sys
 import time
 from collections.abc import Iterator, Sequence
 
@@ -39,11 +38,6 @@ class Supervisor:
 
     def size_for(self, streams: int) -> None:
         self._count, self._slots = min(self._config.processes, streams), 2 * streams + _SPARE_SLOTS
-
-    def refresh_code(self, modules: list[str]) -> None:
-        """Streams that start from now on import these modules afresh, if they were edited."""
-        for worker in self.workers:
-            worker.send(PULSE, "refresh_code", sys.path, modules)
 
     def start(self) -> None:
         for _ in range(self._count):

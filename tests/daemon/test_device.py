@@ -5,7 +5,7 @@ import runpy
 
 import pytest
 
-from nextshot.adapters.instrument import Device, MeasurementError, NoAnswerError
+from nextshot.adapters.instrument import ConfigError, Device, MeasurementError, NoAnswerError
 from support.daemons import Daemon
 from support.manual import ROOT, blocks
 from support.services import NOISE, command, slope
@@ -35,6 +35,8 @@ def test_the_neediest_is_served_until_all_are_done_and_drift_brings_one_back(tmp
         stream, design = device.ask()
         assert (stream, design.stop) == ("drifting", None)
 
+        with pytest.raises(ConfigError, match="did you mean 'coarse'"):
+            device.tell("corse", {"x": 1.0}, 1.0)
         with pytest.raises(MeasurementError):
             device.tell("coarse", {"x": 7.0}, 1.0)
         table = wait_for(lambda: "rejected" in (text := command(daemon, "status")) and text)

@@ -106,6 +106,13 @@ def taking(name, origin, keys="stop.measurements = 5"):
         (taking("q", "q.a"), "cycle, q -> q"),
         (taking("q", "r.a") + taking("r", "s.a") + taking("s", "q.a"), "cycle, . -> . -> . -> .;"),
         (taking("q", "nobody.a"), r"parameters.a.from: there is no stream 'nobody'"),
+        (
+            slope("r", "stop.measurements = 5", '{ normal = [0, 1], unit = "Hz" }')
+            + slope("q", prior='{ from = "r.a", unit = "MHz" }'),
+            "r.a is in 'Hz' and this in 'MHz'",
+        ),
+        ("each.i = [1, 11]\neach.j = [1, 11]\n" + slope('"c{i}{j}"'), "makes 'c111' twice"),
+        ("[streams.{q}_a]", "put a name with braces in quotes"),
         (taking("q", "r"), "write STREAM.QUANTITY"),
         (taking("q", "r.a") + slope("r"), "'r' would never finish"),
         (taking("q", "r.b") + slope("r", "stop.measurements = 5"), "has no unknown 'b'"),

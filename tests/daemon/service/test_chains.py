@@ -8,9 +8,14 @@ from pathlib import Path
 import pytest
 
 from nextshot.adapters.instrument import Instrument
-from nextshot.algorithms.messages import Estimate
+from nextshot.adapters.journal.amendments import Amendments
+from nextshot.adapters.journal.entries import Details, Entry
+from nextshot.adapters.recordings.records import Record
+from nextshot.adapters.recordings.skips import Skips
+from nextshot.algorithms.messages import Estimate, Measurement
 from nextshot.algorithms.standing import Notice, Quantity, Standing
 from nextshot.daemon.config import Config
+from nextshot.daemon.offline.replay import Run
 from nextshot.daemon.service.shards import Shard, shard_of
 from nextshot.daemon.streams.inheritance import Inheritance
 from support.brokers import Mosquitto
@@ -66,8 +71,7 @@ def test_a_prior_is_awaited_taken_kept_found_stale_and_taken_again(tmp_path):
         feed(fine, 5, truth=3.0)
         assert replayed(daemon, "fine") == fine.estimate()
 
-        command(daemon, "reset", "--stream", "coarse")
-        command(daemon, "reset", "--stream", "fine")
+        command(daemon, "reset", "--stream", "coarse", "--stream", "fine")
         assert fine.ask(wait_if_paused=False).paused
         marks = json.loads(daemon.get("/api/streams/fine")[1])["marks"]
         assert [x["kind"] for x in marks if x["kind"] != "warning"][-3:] == [
@@ -112,9 +116,12 @@ def judge():
     ("giver", "words"),
     [
         ({"mean": 1.25}, None),
-        ({"mean": 1.3}, "was 1.00 ± 0.10 when it was taken, and is now 1.30 ± 0.10"),
+        (
+            {"mean": 1.3, "stop": "goal"},
+            "1.00 ± 0.10 when it was taken, and is now 1.30 ± 0.10. Reset",
+        ),
         ({"codes": ["at_edge"]}, None),
-        ({"codes": ["poor_fit"]}, "coarse is in doubt (poor_fit)"),
+        ({"codes": ["poor_fit"]}, "coarse is in doubt (poor_fit). Once that is settled"),
         ({"codes": ["stale"]}, "coarse is in doubt (stale)"),
     ],
 )
@@ -148,3 +155,21 @@ def test_a_stored_chain_opens_with_its_retraction_its_history_and_its_exports(st
         assert a.sd == pytest.approx(slope_in(expected).sd, rel=0.05)
     assert {"prior", "retraction"} <= {each["kind"] for each in shown["marks"]}
     assert max(shown["history"]["count"]) > 8
+
+
+@pytest.mark.parametrize("drift", ["0.01", "[0.009, 0.011]"])
+def test_a_taken_prior_drifts_until_the_first_measurement(drift):
+    streams = CHAIN.replace("widen = 3.0", f"drift = {drift}")
+    run = Run(Config.model_validate(tomllib.loads(streams)).estimator("fine"), Skips())
+    priors = Details(priors={"coarse.a": (2.0, 0.02)})
+    run.apply(Record(1, Entry(command="prior", arrived=1000.0, details=priors)))
+    for _ in range(3):
+        run.apply(Record(2, Entry(Measurement(settings={"x": 1.0}, value=2.3), arrived=4600.0)))
+    a, weights = slope_in(run.estimator.estimate()), (1 / (0.02**2 + 0.01**2 * 3600), 3 / 0.1**2)
+    assert a.mean == pytest.approx(2 + 0.3 * weights[1] / sum(weights), abs=0.02)
+    assert a.sd == pytest.approx(sum(weights) ** -0.5, rel=0.15)
+
+
+def test_a_prior_that_is_offered_again_does_not_replace_the_first():
+    offers = [Entry(command="prior", details=Details(priors={"r.a": (x, 1.0)})) for x in (2.0, 3.0)]
+    assert Amendments(enumerate(offers, 1)).taken == {"r.a": (2.0, 1.0)}

@@ -97,25 +97,44 @@ def test_an_edited_module_is_imported_afresh(tmp_path):
     with Daemon(tmp_path, slope("q")) as daemon, Instrument("q", daemon.url) as q:
         feed(q, 20)
         daemon.configure(slope("q", model=OWN))
+        (tmp_path / "own.py").write_text("def lien(x, a):\n    return a * x\n")
+        with pytest.raises(ConfigError, match="no attribute 'line'"):
+            command(daemon, "reload")
         for factor in (1, 2):
             (tmp_path / "own.py").write_text(f"def line(x, a):\n    return {factor} * a * x\n")
             assert "Changed: q" in command(daemon, "reload")
             wait_for(
                 lambda x=2 / factor: abs(slope_in(q.estimate()).mean - x) < 0.1, "the new code"
             )
+        (tmp_path / "own.py").write_text("this is half written")
+        for worker in daemon.children("worker"):
+            worker.kill()
+        q.tell({"x": 1.0}, 2.0)
+        assert slope_in(q.estimate()).mean == pytest.approx(1, abs=0.1)
+
+
+def test_a_change_upstream_that_breaks_a_chain_is_refused(tmp_path):
+    giver, taker = slope("r", "stop.measurements = 5"), slope("q", prior='{ from = "r.a" }')
+    with Daemon(tmp_path, giver + taker) as daemon:
+        daemon.configure(
+            giver.replace("a*x", "b*x").replace("parameters.a", "parameters.b") + taker
+        )
+        with pytest.raises(ConfigError, match="has no unknown 'a'"):
+            command(daemon, "reload")
 
 
 def test_a_changed_stream_takes_measurements_within_its_new_limits_while_it_rebuilds(tmp_path):
     (tmp_path / "own.py").write_text(GATED)
-    with Daemon(tmp_path, slope("q", model=OWN)) as daemon, Instrument("q", daemon.url) as q:
+    streams = slope("q", "stop.measurements = 11", model=OWN)
+    with Daemon(tmp_path, streams) as daemon, Instrument("q", daemon.url) as q:
         q.tell({"x": 0.123456}, 0.25)
         feed(q, 10)
         (tmp_path / "shut").touch()
         daemon.configure(slope("q", 'allowed = ["x <= 0.5"]', "{ uniform = [0.0, 4.0] }", OWN))
-        assert "Still reading their journals: q" in command(daemon, "reload")
+        assert "Not ready yet: q" in command(daemon, "reload")
         for told in range(5):
             design = q.ask()
-            assert (design.count, design.pending or 0) == (11, told)
+            assert (design.count, design.pending or 0, design.stop) == (11, told, None)
             assert design.settings["x"] <= 0.5 + 1e-9
             q.tell(design.settings, 2 * design.settings["x"])
         assert "catching up" in command(daemon, "pause")

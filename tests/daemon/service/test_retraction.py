@@ -70,6 +70,11 @@ def test_a_run_is_left_out_and_its_time_still_passes(tmp_path):
             peer.send(seq, 0.0, run="unplugged")
         peer.send(2, 0.0, run="good")
         command(daemon, "retract", "--run", "unplugged")
+        rows = [line.split() for line in command(daemon, "retract", "--list").splitlines()[3:]]
+        assert [[row[0], *row[-2:]] for row in rows] == [
+            ["good", "2", "0"],
+            ["unplugged", "8", "8"],
+        ]
         forecast = 1 / (1 + 1 / 100) + 9
         sd = peer.estimate(2)["models"]["flat"]["parameters"]["m"]["sd"]
         assert sd == pytest.approx((1 / forecast + 1) ** -0.5, rel=0.05)

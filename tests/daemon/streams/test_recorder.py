@@ -18,7 +18,7 @@ def test_what_does_not_fit_in_memory_is_shed_and_the_rest_is_written_at_the_stop
     pool, prior = Pool(1), Estimator.from_dict(tomllib.loads(LEVEL)["streams"]["level"])
     with (
         contextlib.closing(pool),
-        contextlib.closing(Custody(tmp_path, "q", prior, print)) as custody,
+        contextlib.closing(Custody(tmp_path, "q", prior)) as custody,
     ):
         custody.open()
         stalled = recorder.Recorder(custody, pool, print, lambda _, x: stored.extend(x), print)
