@@ -35,7 +35,7 @@ class Batch:
             return
         engine = joblib.Parallel(min(self.processes, len(parts)), return_as="generator")
         try:
-            yield from engine(map(joblib.delayed(work), parts))
+            yield from engine(joblib.delayed(_with_path)(sys.path, work, part) for part in parts)
         except BrokenExecutor:
             raise SystemExit("nextshot: a worker crashed, or ran out of memory") from None
 
@@ -59,6 +59,12 @@ class Batch:
                     yield future.result()
             except dask.KilledWorker:
                 raise SystemExit("nextshot: workers crashed, or ran out of memory") from None
+
+
+def _with_path(path: list[str], work: Callable[[Part], Outcome], part: Part) -> Outcome:
+    """joblib keeps its workers, which may be older than a config's folder is on the path."""
+    sys.path += [each for each in path if each not in sys.path]
+    return work(part)
 
 
 def _on_one_thread(work: Callable[[Part], Outcome], part: Part) -> Outcome:

@@ -34,6 +34,7 @@ class Roster:
 
     def __init__(self, config: Config, shard: Shard | None) -> None:
         self.config, self._shard, self._folder = config, shard, config.storage.dir
+        forget_edited(module for table in config.streams.values() for module in table.modules)
         self.priors = {name: _compiled(config, name) for name in self._served(config)}
         self._identities = {name: _identity(config, name) for name in self.priors}
         self.streams: dict[str, Stream] = {}

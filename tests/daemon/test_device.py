@@ -62,7 +62,7 @@ def test_the_neediest_is_served_until_all_are_done_and_drift_brings_one_back(tmp
 def test_the_example_calibrates_five_qubits_and_keeps_them_locked(tmp_path, capsys):
     example = runpy.run_path(str(ROOT / "examples" / "device.py"))
     text = (ROOT / "examples" / "device.toml").read_text(encoding="utf-8")
-    text = text.replace("shots = 5", "shots = 50")
+    text = text.replace("shots = 5", "shots = 100")
     qubits = example["make_qubits"](0)
     with Daemon(tmp_path, text) as daemon, Device(daemon.url) as device:
         example["serve"](device, qubits, 2)

@@ -109,9 +109,9 @@ def test_nothing_is_written_to_a_journal_that_was_taken_away(journal, tmp_path):
 
 def test_a_journal_of_a_later_release_is_left_alone(journal, tmp_path):
     journal.close()
-    tamper(journal.path, "PRAGMA user_version = 2")
+    tamper(journal.path, "PRAGMA user_version = 99")
     for attempt in (lambda: Journal(journal.path, 5), lambda: read_journal(tmp_path, "q")):
-        with pytest.raises(InputError, match=r"format 2.*upgrade"):
+        with pytest.raises(InputError, match=r"format 99.*upgrade"):
             attempt()
 
 

@@ -203,7 +203,7 @@ models.m = { formula = "a*(basis == '<i>') + 1j*heat", parameters.a = { normal =
     with Daemon(tmp_path, text) as daemon, Instrument("line", daemon.url) as stream:
         assert "heat < 3" in stream.ask(wait_if_paused=False).reason
         stream.tell({"basis": "X", "heat": 1}, 99 + 1j)
-        assert stream.ask().settings == {"basis": "<i>"}
+        assert stream.ask().settings in ({"basis": "X"}, {"basis": "<i>"})  # it is drawn at random
         stream.tell({"basis": ["X", "<i>"], "heat": 2}, np.array([2j, 1 + 2j]))
         live = stream.estimate()
         assert nextshot(capsys, "export", daemon.config_path, "-o", tmp_path / "all.csv")[0] == 0

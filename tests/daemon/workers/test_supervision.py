@@ -94,6 +94,7 @@ def test_a_crash_costs_one_measurement_live_after_a_restart_and_in_a_replay(tmp_
 def test_a_neighbour_moves_away_from_a_frozen_worker(tmp_path):
     with daemon_for(tmp_path, FREEZE) as daemon, Peer(daemon.port) as peer:
         peer.send(1, 1.0)
+        peer.latest("level/standing", lambda found: found["count"] == 1)  # so that it is at rest
         peer.publish({"value": 0.2, "settings": {"x": TRAP}}, topic="nextshot/bad/measurement")
         wait_for(lambda: daemon.metric("nextshot_backlog", stream="bad") == 1)
         assert [peer.send(seq, 1.0)["count"] for seq in (2, 3)] == [2, 3]
