@@ -121,7 +121,7 @@ def test_a_row_of_an_export_that_was_cut_short_is_not_read():
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        (['{"value": 1, "nextshot": 2}'], "format 2.*upgrade"),
+        (['{"value": 1, "nextshot": 99}'], "format 99.*upgrade"),
         (['[{"value": 1}, {"value": 2}]'], "one JSON document"),
         (["", " "], "empty"),
     ],
