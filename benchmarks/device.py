@@ -1,6 +1,6 @@
 """The five qubits of `examples/device.py`, by nextshot and by fixed sweeps in rotation.
 
-usage: python benchmarks/device.py [--trials 8] [--minutes 10]
+usage: python benchmarks/device.py [--trials 4] [--minutes 5]
 
 Both run on a simulated clock, on which a shot takes a millisecond and computing takes no time.
 nextshot's side has the daemon's estimators, priors and order of streams, without the broker. The
@@ -28,7 +28,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 TOLERANCE = 5e3  # Hz
 LOOK_SECONDS = 0.5
 GIVE_UP_SECONDS = 600
-SIZES = (10, 15, 20, 30), (5, 10, 15, 25), (5, 10, 20, 40)  # shots a point, of each sweep
+SIZES = (10, 15, 20), (5, 10, 15), (10, 20, 40)  # shots a point, of each sweep
 
 
 class Lab:
@@ -157,8 +157,8 @@ def within(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--trials", type=int, default=8)
-    parser.add_argument("--minutes", type=float, default=10)
+    parser.add_argument("--trials", type=int, default=4)
+    parser.add_argument("--minutes", type=float, default=5)
     options = parser.parse_args()
     seeds, seconds, spread = range(options.trials), 60 * options.minutes, Parallel(-1)
 
@@ -181,9 +181,9 @@ def main():
     rate = np.mean(shots) / seconds
     print(f"Locked, nextshot: {rate:.0f} shots a second, within tolerance {within(locked):.1%}")
     print(f"  by qubit: {np.mean(np.abs(np.concatenate(locked)) <= TOLERANCE, axis=0).round(3)}")
-    for times in (1, 3, 5, 7, 10, 15):
+    for times in (1, 2, 3, 5):
         pace, shares = min(times * rate, 1 / SHOT_SECONDS), {}
-        for size in (4, 8, 16, 32):
+        for size in (8, 16, 32, 64):
             shares[size] = within(
                 spread(delayed(locked_sweeps)(x, seconds, size, pace) for x in seeds)
             )

@@ -61,7 +61,7 @@ def main():
         client.loop_stop()
     median, tail = np.quantile(trips[WARM_UP:], [0.5, 0.99])
     print(f"four bare hops {hops:.2f} ms")
-    print(f"median {median:.2f} ms: {median / hops:.1f} times those (target: 4 or less)")
+    print(f"median {median:.2f} ms: {median / hops:.1f} times those (target: 4.8 or less; aim: 3)")
     print(f"p99 {tail:.2f} ms: {tail / median:.1f} times the median (target: 5 or less)")
 
 

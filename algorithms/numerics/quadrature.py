@@ -14,6 +14,7 @@ from scipy import special
 
 from nextshot.algorithms.numerics.arrays import Array, normalise
 from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky, log_standard
+from nextshot.algorithms.numerics.sobol import sobol_points
 
 _POINTS_PER_MOMENT = 8
 _TURNS = 16
@@ -100,9 +101,7 @@ def _strata(dimension: int, count: int) -> Array:
     """Points in the unit cube that, with their mirror images, fill it evenly."""
     if dimension == 1:
         return 0.5 + (np.arange(count)[None, :] + 0.5) / (2 * count)
-    from scipy.stats import qmc  # slow to import, and one unknown does without it
-
-    sobol = qmc.Sobol(dimension, seed=0).random_base2(math.ceil(math.log2(count)))
+    sobol = sobol_points(dimension, math.ceil(math.log2(count)))
     # Neighbours in a Sobol sequence are unlike by design, so the two scales take a half each.
     order = np.arange(count + count % 2).reshape(2, -1).T.ravel()[:count] % count
     return np.asarray(sobol[order].T.clip(1e-9, 1 - 1e-9))
