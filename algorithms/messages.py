@@ -152,7 +152,7 @@ class Allowance(_Sparse):
 class Caution(BaseModel):
     """A reason to doubt the estimate."""
 
-    code: WarningCode
+    code: WarningCode | str = Field(description="A later release may have more of them.")
     message: str
 
 

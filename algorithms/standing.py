@@ -9,6 +9,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from nextshot.algorithms.messages import Caution
+
 State = Literal["waiting", "searching", "tracking", "paused", "done", "recovering", "failed"]
 
 
@@ -27,13 +29,6 @@ class Quantity(BaseModel):
         if self.revert:
             seconds = -self.revert * math.expm1(-seconds / self.revert)
         return math.hypot(self.sd, (self.drift or 0.0) * math.sqrt(seconds))
-
-
-class Notice(BaseModel):
-    """A warning. Its code is any text, as a later release may have more of them."""
-
-    code: str
-    message: str
 
 
 class Rejections(BaseModel):
@@ -60,7 +55,7 @@ class Standing(BaseModel):
     stop: Literal["goal", "budget"] | None = Field(None, description="What ended it, if any.")
     upstream: list[str] = Field([], description="The streams that it takes priors from.")
     awaited: list[str] = Field([], description="Those of them that it still waits for.")
-    warnings: list[Notice] = []
+    warnings: list[Caution] = []
     problems: list[str] = Field([], description="What keeps it from answering.")
     rejected: Rejections | None = None
 

@@ -82,7 +82,8 @@ class Core:
         files = {"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
         broker = checked_address(broker, timeout, username, password, files)
         self._stream, self._timeout = stream, timeout or math.inf
-        self._run, self._seq = secrets.token_hex(8), itertools.count(1)
+        self._run = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(6)}"
+        self._seq = itertools.count(1)
         self._lock = threading.RLock()
         self._conversation = Conversation(stream, self._on_rejected)
         self._verdicts: dict[int | None, str | None] = {}  # by the seq of each waiting `tell`

@@ -19,19 +19,20 @@ _TABLE = """
 191 1 1 7 13 1 19 1, 193 1 3 7 5 13 19 59, 203 1 1 3 9 25 29 41, 211 1 3 5 13 23 1 55,
 213 1 3 7 3 13 59 17, 229 1 3 1 3 5 53 69, 239 1 1 5 5 23 33 13, 241 1 1 7 7 1 61 123,
 247 1 1 7 9 13 61 49, 253 1 3 3 5 3 55 33
-""".split(",")
+"""
 
 
 def sobol_points(dimension: int, power: int) -> Array:
     """2**power of them, one to a row."""
-    if dimension > len(_TABLE) + 1:
+    rows = _TABLE.split(",")
+    if dimension > len(rows) + 1:
         from scipy.stats import qmc
 
         return np.asarray(qmc.Sobol(dimension, seed=0).random_base2(power))
     rng, places = np.random.default_rng(0), np.arange(_BITS)
     shift = rng.integers(2, size=(dimension, _BITS), dtype=np.uint32).dot(1 << places)
     mixers = np.tril(rng.integers(2, size=(dimension, _BITS, _BITS), dtype=np.uint32), -1)
-    plain = np.array([[1] * _BITS, *map(_directions, _TABLE[: dimension - 1])]) << places[::-1]
+    plain = np.array([[1] * _BITS, *map(_directions, rows[: dimension - 1])]) << places[::-1]
     digits = plain[:, None, :] >> places[::-1, None] & 1
     directions = (1 << places[::-1]) @ ((mixers + np.eye(_BITS, dtype=int)) @ digits % 2)
     points = shift[None]

@@ -183,7 +183,7 @@ class Service:
             await asyncio.sleep(4 * PATIENCE_SECONDS)
             if time.monotonic() - watched_at > _WATCH_SECONDS or self._broker_has_ended():
                 for stream in self.streams.values():
-                    stream.bulletin.refresh_problems()
+                    stream.bulletin.tend()
                 try:
                     await asyncio.to_thread(self._mend, seat)
                 except (InputError, StorageError, OSError) as error:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
 from nextshot.adapters.dashboard.history import Point, figures_of
-from nextshot.adapters.mqtt.topics import Kind
 from nextshot.algorithms.belief.ageing import Ageing
 from nextshot.algorithms.design.stopping import is_budget
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Caution, Estimate
-from nextshot.algorithms.standing import Notice, Quantity, Standing, State
+from nextshot.algorithms.standing import Quantity, Standing, State
 from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.streams.first_release import in_old_codes
 from nextshot.daemon.streams.health_log import HealthLog
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Bulletin:
         self,
         stream: "Stream",
         log: ThrottledLog,
-        send: Callable[[Kind, str], None],
+        send: Callable[..., None],
         changed: Callable[[str], None],
     ) -> None:
         self._stream, self._send, self._changed = stream, send, changed
@@ -71,8 +71,11 @@ class Bulletin:
         if self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(_GATHER_SECONDS, self._stand)
 
-    def refresh_problems(self) -> None:
-        """Some come with time alone."""
+    def tend(self) -> None:
+        """Every few seconds, as some problems come with time alone."""
+        if self.estimate and (old := in_old_codes(self.estimate, self._stream.reception.last_run)):
+            self._send("estimate", old.model_dump_json(exclude_none=True), retain=False)
+            self._send("estimate", self.estimate.model_dump_json(exclude_none=True))
         if self._published and self._published.problems != self._problems():
             self.refresh()
 
@@ -89,7 +92,7 @@ class Bulletin:
             stop=("budget" if is_budget(self.stop) else "goal") if self.stop else None,
             upstream=stream.inheritance.upstream,
             awaited=stream.awaited,
-            warnings=[Notice(code=each.code, message=each.message) for each in warnings],
+            warnings=warnings,
             problems=self._problems(),
             rejected=stream.chronicle.rejected,
         )

@@ -29,9 +29,11 @@ class Reception:
     ) -> None:
         self.prior, self._recorder, self._meters = prior, recorder, meters
         self._log, self._reject = log, reject
-        self.take_up(None)
+        self.take_up(None, None)
 
-    def take_up(self, journal: Journal | None) -> None:
+    def take_up(self, journal: Journal | None, newest: str | None) -> None:
+        run = identify((newest or "").encode()).get("run")
+        self.last_run = run if isinstance(run, str) else None
         arrived = journal.last_arrived if journal else None
         self._journal, self._clock = journal, ArrivalClock(arrived)
         self.last_measured = min(arrived or time.time(), time.time())
@@ -53,7 +55,7 @@ class Reception:
             reason = str(error) if isinstance(error, InputError) else repr(error)
             self._reject(reason, True, **identify(payload))
             return
-        self.last_measured = time.time()
+        self.last_measured, self.last_run = time.time(), found.run
         if not self.offer(found.run, found.seq, None, text):
             self._meters.outcomes["shed"].inc()
             self._log("error", "measurement shed", run=found.run, seq=found.seq)

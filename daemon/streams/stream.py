@@ -197,7 +197,7 @@ class Stream:
     def _take_up(self, found: Contents) -> None:
         self._journal, self.amendments, self._stored = found.journal, found.amendments, found.last
         self._is_taking = False
-        self.reception.take_up(found.journal)
+        self.reception.take_up(found.journal, found.newest)
         self._answers.restart(found.last, found.newest)
         if found.journal:
             self._around.history.cut(self.name, found.last)
@@ -222,13 +222,13 @@ class Stream:
     def _reject(self, reason: str, is_measurement: bool = True, **identity: Any) -> None:
         fields = {key: value for key, value in identity.items() if value is not None}
         self._log("warning", "rejected", reason=reason[:1000], **fields)
-        self._send("rejected", json.dumps({"reason": reason[:1000], **fields}))
+        self._send("rejected", json.dumps({"reason": reason[:1000], **fields}), retain=False)
         if is_measurement:
             self.chronicle.reject(reason[:1000], fields)
             self.bulletin.refresh()
 
-    def _send(self, kind: Kind, payload: str) -> None:
-        self._around.publish(stream_topic(self.name, kind), payload, kind != "rejected")
+    def _send(self, kind: Kind, payload: str, retain: bool = True) -> None:
+        self._around.publish(stream_topic(self.name, kind), payload, retain)
 
     def _send_design(self, design: Design) -> None:
         self._send("design", design.model_dump_json(exclude_none=True))

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from nextshot.algorithms.messages import Caution, WarningCode
 from support.libraries import require_library
 from support.peers import LEVEL, Peer
 from support.services import serving
+from support.waiting import wait_for
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -81,3 +83,29 @@ def test_the_loop_on_the_instrument_page_runs(tmp_path):
         assert script != loop
         exec(script, {"measure": lambda _, shots: calls.append(shots) or 1})
     assert calls == [10, 10, 10]
+
+
+def test_a_client_of_the_first_release_is_sent_only_codes_that_it_knows_too(tmp_path):
+    known = [
+        "ambiguous",
+        "at_edge",
+        "lock_lost",
+        "moving",
+        "outliers",
+        "poor_fit",
+        "uninformed",
+        "unsolved",
+    ]
+    with serving(tmp_path, LEVEL) as service, Peer(service.broker.port) as peer:
+        peer.send(1, 1.0, run="0123456789abcdef")
+        peer.estimate(1)
+        warnings = service.streams["level"].estimate.health.warnings
+        warnings += [Caution(code=code, message=code) for code in WarningCode.__args__]
+
+        def with_warnings():
+            found = [each["health"]["warnings"] for each in peer.messages("estimate")]
+            return [[x["code"] for x in each] for each in found if each]
+
+        wait_for(lambda: len(with_warnings()) >= 2, "both forms")
+    old, new = with_warnings()[:2]
+    assert (len(old), set(old), new) == (len(new), set(known), list(WarningCode.__args__))

@@ -12,8 +12,8 @@ from nextshot.adapters.journal.amendments import Amendments
 from nextshot.adapters.journal.entries import Details, Entry
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skips
-from nextshot.algorithms.messages import Estimate, Measurement
-from nextshot.algorithms.standing import Notice, Quantity, Standing
+from nextshot.algorithms.messages import Caution, Estimate, Measurement
+from nextshot.algorithms.standing import Quantity, Standing
 from nextshot.daemon.config import Config
 from nextshot.daemon.offline.replay import Run
 from nextshot.daemon.service.shards import Shard, shard_of
@@ -104,7 +104,7 @@ def judge():
             state="done",
             message="",
             quantities={"a": Quantity(mean=mean, sd=sd, drift=drift)},
-            warnings=[Notice(code=code, message="") for code in codes],
+            warnings=[Caution(code=code, message="") for code in codes],
             **fields,
         )
         return Inheritance(config, lambda _: giver)
