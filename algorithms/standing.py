@@ -95,6 +95,7 @@ def needs(standings: Mapping[str, Standing], now: float) -> dict[str, float]:
         name: need
         for name, need in own.items()
         if standings[name].state not in ("paused", "recovering", "failed")
+        and not standings[name].problems
     }
     for name, need in own.items():
         if name in total or standings[name].awaited:

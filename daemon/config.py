@@ -1,7 +1,4 @@
-"""The config file: the streams, and the tables that say where the daemon connects and stores.
-
-Each key of those tables can also be set in the environment, as NEXTSHOT_<TABLE>_<KEY>.
-"""
+"""The config file: its streams, and the tables of the service."""
 
 import hashlib
 import os
@@ -12,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from nextshot.adapters.files.text import read_text
 from nextshot.adapters.mqtt.connection import BrokerAddress
@@ -23,6 +20,14 @@ from nextshot.algorithms import chain
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import ConfigError, InputError, under_key
 from nextshot.algorithms.validation import Table, parse, quote, suggest
+from nextshot.daemon.service_tables import (
+    BrokerConfig,
+    EmbeddedConfig,
+    HttpConfig,
+    StorageConfig,
+    WorkersConfig,
+    complete,
+)
 from nextshot.daemon.templates import expanded
 
 if TYPE_CHECKING:
@@ -31,92 +36,6 @@ if TYPE_CHECKING:
 PASSWORD_VARIABLE = "NEXTSHOT_BROKER_PASSWORD"
 # A stream's name is a level of a topic, and a file's name on any system.
 _STREAM_NAME = re.compile(r"\w[\w.-]{0,59}")
-
-
-def _split_listen(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    if not re.fullmatch(r"[0-9]{1,5}", port) or int(port) > 65535 or not host.isprintable():
-        raise ValueError(f'write host:port, such as "127.0.0.1:9464", not {quote(text)}')
-    return host.strip("[]") or "127.0.0.1", int(port)
-
-
-def _listenable(text: str) -> str:
-    _split_listen(text)[0].encode("idna")
-    return text
-
-
-def _nameable(path: Path) -> Path:
-    if "\0" in str(path):
-        raise ValueError("a path cannot hold a null character")
-    return path
-
-
-_File = Annotated[Path, AfterValidator(_nameable)]
-
-
-class BrokerConfig(Table):
-    """A broker that is already there."""
-
-    url: str
-    username: str | None = None
-    password_file: _File | None = None
-    ca_file: _File | None = None
-    cert_file: _File | None = None
-    key_file: _File | None = None
-
-    @model_validator(mode="after")
-    def _valid_address(self) -> Self:
-        BrokerAddress.from_url(**self.model_dump(exclude={"password_file"}))
-        return self
-
-
-class ListenConfig(Table):
-    """A port to open. Port 0 takes a free one."""
-
-    listen: Annotated[str, AfterValidator(_listenable)]
-
-    @property
-    def host_and_port(self) -> tuple[str, int]:
-        return _split_listen(self.listen)
-
-
-class HttpConfig(ListenConfig):
-    listen: Annotated[str, AfterValidator(_listenable)] = "127.0.0.1:9464"
-
-
-class EmbeddedConfig(ListenConfig):
-    listen: Annotated[str, AfterValidator(_listenable)] = "127.0.0.1:1883"
-
-
-class StorageConfig(Table):
-    """Where the journals are, and for how long they keep a measurement."""
-
-    dir: _File = Path("state")
-    keep_days: Annotated[float, Field(gt=0, le=1e5)] | None = None
-
-
-class WorkersConfig(Table):
-    """The processes that do the inference."""
-
-    count: Annotated[int, Field(ge=1, le=1000)] | None = None
-    memory_mb: Annotated[float, Field(ge=200)] = 4096
-    timeout: Annotated[float, Field(ge=1, le=1e6)] = 120
-
-    @property
-    def processes(self) -> int:
-        """As many as this process may use of the cores, unless `count` says otherwise."""
-        from joblib import cpu_count
-
-        return self.count or int(cpu_count())
-
-
-SERVICE_TABLES: dict[str, type[Table]] = {
-    "broker": BrokerConfig,
-    "embedded": EmbeddedConfig,
-    "http": HttpConfig,
-    "storage": StorageConfig,
-    "workers": WorkersConfig,
-}
 
 
 class Config(Table):
@@ -256,7 +175,7 @@ def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Conf
             f"broker.password: a config gets shared; set {PASSWORD_VARIABLE}, or password_file"
         )
     folder, (document, origins) = path.absolute().parent, expanded(document)
-    overridden = _complete(document, folder, environment)
+    overridden = complete(document, folder, environment)
     _read_arrays(document.get("streams"), folder)
     try:
         config = parse(Config, document, ConfigError)
@@ -276,28 +195,6 @@ def _traced(message: str, origins: Mapping[str, str]) -> str:
     return f"{message} (made from {origin})" if origin else message
 
 
-def _complete(
-    document: dict[str, Any], folder: Path, environment: Mapping[str, str]
-) -> list[tuple[str, str]]:
-    """Put in the environment's keys, and anchor paths. Returns the tables and variables used."""
-    overridden = []
-    document.setdefault("storage", {})
-    for name, shape in SERVICE_TABLES.items():
-        table = document.get(name, {})
-        if not isinstance(table, dict):
-            continue
-        for key, field in shape.model_fields.items():
-            variable, base = f"NEXTSHOT_{name}_{key}".upper(), folder
-            if environment.get(variable):
-                table[key], base = environment[variable], Path.cwd()
-                document[name] = table
-                overridden.append((name, variable))
-            value = table.get(key, field.default)
-            if (key == "dir" or key.endswith("_file")) and isinstance(value, str | Path):
-                table[key] = base / _expand_home(Path(value))
-    return overridden
-
-
 def _read_arrays(streams: Any, folder: Path) -> None:
     for name, table in streams.items() if isinstance(streams, dict) else ():
         if isinstance(table, dict) and "arrays" in table:
@@ -305,7 +202,3 @@ def _read_arrays(streams: Any, folder: Path) -> None:
 
             with under_key(f"streams.{name}"):
                 streams[name] = with_arrays_read(table, folder)
-
-
-def _expand_home(path: Path) -> Path:
-    return path.expanduser() if path.parts[:1] == ("~",) else path

@@ -9,9 +9,10 @@ from collections.abc import Awaitable, Callable
 
 from nextshot.adapters.mqtt.reloads import Reloaded, Request
 from nextshot.algorithms.errors import InputError
-from nextshot.daemon.config import SERVICE_TABLES, Config
+from nextshot.daemon.config import Config
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.service.roster import Plan, Roster
+from nextshot.daemon.service_tables import SERVICE_TABLES
 
 _REMEMBERED = 16
 _REBUILD_SECONDS = 3.0  # that an answer waits for the streams

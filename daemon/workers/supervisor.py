@@ -10,8 +10,8 @@ import time
 from collections.abc import Iterator, Sequence
 
 from nextshot.adapters.monitoring.metrics import Metrics, Sample
-from nextshot.daemon.config import WorkersConfig
 from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.service_tables import WorkersConfig
 from nextshot.daemon.workers.activity import IDLE, PULSE
 from nextshot.daemon.workers.delegate import Delegate
 from nextshot.daemon.workers.process import WorkerProcess

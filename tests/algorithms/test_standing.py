@@ -24,6 +24,7 @@ def test_a_finished_stream_falls_due_when_drift_has_used_up_its_margin():
 
 def test_a_spent_budget_and_a_stream_that_cannot_be_measured_are_never_in_need():
     device = {state: standing(9, state=state) for state in ("paused", "failed", "recovering")}
+    device["stuck"] = standing(9, problems=["the model has been at one step for 40 s"])
     assert needs(device | {"spent": standing(9, drift=1, stop="budget")}, now=100) == {}
 
 
