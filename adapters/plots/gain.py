@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from nextshot.adapters.plots.style import (
     DATA,
@@ -46,6 +47,8 @@ def draw_gain(config: StreamConfig, scores: Sequence[Score]) -> StyledFigure:
             axes.legend(frameon=False)
             for axis in (axes.xaxis, axes.yaxis):
                 plain_ticks(axis)
+                if np.ptp(np.log10(axis.get_view_interval())) < 2.5:
+                    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     return figure
 
 
