@@ -1,7 +1,7 @@
 """Logs how an estimate is doing, when that changes."""
 
 from nextshot.algorithms.messages import Design, Estimate
-from nextshot.daemon.logs import ThrottledLog
+from nextshot.daemon.logs import Level, ThrottledLog
 
 
 class HealthLog:
@@ -18,11 +18,13 @@ class HealthLog:
         if summary != self._summary:
             self._log("info", "health", count=count, fit=round(health.fit, 2), **summary)
         warnings: dict[str, str] = {warning.code: warning.message for warning in health.warnings}
+        stop = design.stop if design else None
         for code in sorted(warnings.keys() - self._warnings):
-            self._log("warning", "estimate in doubt", code=code, reason=warnings[code], count=count)
+            # Every search starts with several answers.
+            level: Level = "info" if code == "ambiguous" and not stop else "warning"
+            self._log(level, "estimate in doubt", code=code, reason=warnings[code], count=count)
         for code in sorted(self._warnings - warnings.keys()):
             self._log("info", "doubt cleared", code=code, count=count)
-        stop = design.stop if design else None
         if stop and not self._stop:
             self._log("info", "done", reason=stop, count=count)
         self._summary, self._warnings, self._stop = summary, set(warnings), stop

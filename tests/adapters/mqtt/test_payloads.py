@@ -84,7 +84,7 @@ def test_a_refused_payload_is_identified_as_far_as_it_can_be():
 def test_a_command_is_a_bare_word_or_an_object():
     assert parse_command(b"reset\n").command == "reset"
     assert parse_command(b'{"command": "pause", "seq": 3}').seq == 3
-    with pytest.raises(InputError, match="'reset', 'pause' or 'resume'"):
+    with pytest.raises(InputError, match="'reset', 'pause', 'resume', 'retract' or 'restore'"):
         parse_command(b"halt")
 
 
