@@ -1,5 +1,7 @@
 """The `nextshot` command. Command modules import their heavy parts late, to keep `--help` quick."""
 
+import atexit
+import gc
 import importlib
 import pkgutil
 import sys
@@ -44,6 +46,8 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # A last collection, over all that the libraries have made, would take up to half a second.
+    atexit.register(gc.freeze)
     try:
         build_app()()
     except InputError as error:
