@@ -45,8 +45,8 @@ def takes_a_drifting(config: StreamConfig) -> bool:
     return any(config.models[model].parameters[name].drift for model, name, _ in takers(config))
 
 
-def in_order(streams: Mapping[str, StreamConfig]) -> list[str]:
-    """Upstream first. Raises ConfigError for a chain that could never be worked through."""
+def require_workable(streams: Mapping[str, StreamConfig]) -> None:
+    """Raises ConfigError for a chain that could never be worked through."""
     for name, config in streams.items():
         for model, parameter, origin in takers(config):
             key, giver = _key(name, model, parameter), split(origin)[0]
@@ -56,7 +56,7 @@ def in_order(streams: Mapping[str, StreamConfig]) -> list[str]:
                 raise ConfigError(f"{key}: there is no stream {quote(giver)}; {hint}")
     try:
         graph = {name: upstream(config) for name, config in streams.items()}
-        order = list(graphlib.TopologicalSorter(graph).static_order())
+        graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as error:
         raise ConfigError(
             f"streams: the priors go round in a cycle, {' -> '.join(error.args[1])}; "
@@ -70,7 +70,6 @@ def in_order(streams: Mapping[str, StreamConfig]) -> list[str]:
                     f"{_key(name, model, parameter)}: {quote(giver)} would never finish; give it "
                     "a stopping rule, such as stop.sd or stop.measurements"
                 )
-    return order
 
 
 def with_taken(config: StreamConfig, taken: Taken) -> StreamConfig:

@@ -70,7 +70,7 @@ class Config(Table):
                 )
             if (other := seen.setdefault(name.casefold(), name)) != name:
                 raise ValueError(f"streams: {other!r} and {name!r} differ only in case; rename one")
-        chain.in_order(self.streams)
+        chain.require_workable(self.streams)
         return self
 
     @model_validator(mode="after")
@@ -121,6 +121,9 @@ class Config(Table):
         if name not in self.streams:
             raise InputError(f"no stream is named {quote(name)}; {suggest(name, self.streams)}")
         return name
+
+    def names_of(self, names: list[str] | None) -> list[str]:
+        return [self.name_of(name) for name in names or ()] or [self.name_of(None)]
 
     def stream(self, name: str) -> StreamConfig:
         """With a provisional prior for each parameter that takes its own `from` another stream."""

@@ -92,10 +92,9 @@ class Journal:
 
     def recent(self, count: int) -> list[Entry]:
         """The newest entries since the last reset, oldest first; fewer if they are long traces."""
-        reset, _ = self.last_command(("reset",), self.last)
         with self._using() as database:
-            rows = read_page(database, reset, self.last, count, newest_first=True)
             amendments = select_amendments(database, self.last)
+            rows = read_page(database, amendments.reset, self.last, count, newest_first=True)
         used = (row for row in reversed(rows) if row[0] not in self._left_out)
         entries = (amendments.amended(row[0], x) for row in used if (x := decode_entry(row)))
         return [entry for entry in entries if not entry.retracted]

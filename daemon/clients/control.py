@@ -33,7 +33,7 @@ def send_command(
 ) -> None:
     """Print what became of it, and exit with 1 if the daemon did not answer."""
     config = load_config(path)
-    for name in [config.name_of(each) for each in streams or ()] or [config.name_of(None)]:
+    for name in config.names_of(streams):
         _send(config, name, command, timeout, which)
     if command == "retract" and config.storage.keep_days:
         print(

@@ -56,7 +56,7 @@ def _list_runs(config: Path, streams: list[str] | None) -> None:
     from nextshot.daemon.offline.runs import table_of_runs
 
     loaded = load_config(config)
-    for name in [loaded.name_of(each) for each in streams or ()] or [loaded.name_of(None)]:
+    for name in loaded.names_of(streams):
         runs = table_of_runs(StoredJournal(loaded.storage.dir, name).entries())
         print_blocks([Line(name, "bold"), runs])
 

@@ -35,7 +35,7 @@ class Roster:
     def __init__(self, config: Config, shard: Shard | None) -> None:
         self.config, self._shard, self._folder = config, shard, config.storage.dir
         forget_edited(module for table in config.streams.values() for module in table.modules)
-        self.priors = {name: _compiled(config, name) for name in self._served(config)}
+        self.priors = _compiled(config, self._served(config))
         self._identities = {name: _identity(config, name) for name in self.priors}
         self.streams: dict[str, Stream] = {}
         self.leaving: list[Stream] = []  # with entries that are still to be written
@@ -62,12 +62,12 @@ class Roster:
         if with_code := [name for name in touched if config.streams[name].modules]:
             rehearse(config, with_code, timeout)
             forget_edited(module for name in with_code for module in config.streams[name].modules)
-        priors = {name: _compiled(config, name) for name in touched}
+        priors = _compiled(config, touched)
         for name in (each for each in served if each not in touched):
             # This also checks a stream against the changes upstream of it.
             table, stream = config.stream(name), self.streams[name]
             if stream.awaited and table != stream.config:
-                priors[name] = _compiled(config, name)
+                priors |= _compiled(config, [name])
         added = self._opened({name: x for name, x in priors.items() if name not in self.streams})
         changed = {name: x for name, x in priors.items() if name in self.streams}
         return Plan(config, added, changed, [name for name in self.streams if name not in served])
@@ -130,10 +130,10 @@ class Roster:
         return {name: (priors[name], each, each.contents()) for name, each in custodies.items()}
 
 
-def _compiled(config: Config, name: str) -> Estimator:
+def _compiled(config: Config, names: list[str]) -> dict[str, Estimator]:
     try:
-        return config.estimator(name)
-    finally:  # also if it is refused, so that a later edit is noticed
+        return {name: config.estimator(name) for name in names}
+    finally:  # also if one is refused, so that a later edit is noticed
         for table in config.streams.values():
             note_code(table)
 

@@ -32,7 +32,7 @@ class Bulletin:
     ) -> None:
         self._stream, self._send, self._changed = stream, send, changed
         self._health_log = HealthLog(log)
-        self._cautions: dict[str, Caution] = {}
+        self._cautions: dict[str, Caution | None] = {"refitted": None, "stale": None}
         self._published: Standing | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._measured: float | None = None
@@ -54,11 +54,9 @@ class Bulletin:
         self._publish()
 
     def caution(self, code: Literal["refitted", "stale"], found: Caution | None) -> None:
-        if self._cautions.pop(code, None) != found:
-            self._cautions |= {code: found} if found else {}
-            self._publish()
-        elif found:
+        if self._cautions[code] != found:
             self._cautions[code] = found
+            self._publish()
 
     def republish(self) -> None:
         if self.estimate is not None:
@@ -100,7 +98,7 @@ class Bulletin:
     def _publish(self) -> None:
         if (plain := self._plain) is None:
             return
-        warnings = plain.health.warnings + [x for _, x in sorted(self._cautions.items())]
+        warnings = plain.health.warnings + [each for each in self._cautions.values() if each]
         health = plain.health.model_copy(update={"warnings": warnings})
         self.estimate = estimate = plain.model_copy(update={"health": health})
         self._send("estimate", estimate.model_dump_json(exclude_none=True))

@@ -75,7 +75,7 @@ class Delegate:
     @property
     def busy_seconds(self) -> float:
         worker = self.worker
-        return worker.seconds(self.slot) if worker and self.slot in worker.streams else 0.0
+        return worker.seconds(self.slot) if worker and self.is_at_work else 0.0
 
     @property
     def is_behind(self) -> bool:
@@ -107,7 +107,7 @@ class Delegate:
         self._send("adopt", self._config, self._code, journal.seed, self._stored, journal.pruned)
 
     def leave(self) -> None:
-        if self.worker and self.slot in self.worker.streams:
+        if self.worker and self.is_at_work:
             self.worker.dismiss(self.slot)
         self.worker = None
         while self._curves:
@@ -227,7 +227,7 @@ class Delegate:
             self._announced = self._stored
 
     def _send(self, method: str, *arguments: Any) -> None:
-        if self.worker and self.slot in self.worker.streams:
+        if self.worker and self.is_at_work:
             self.worker.send(self.slot, method, *arguments)
 
     def _start(self, errand: Coroutine[Any, Any, None]) -> None:
