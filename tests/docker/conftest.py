@@ -9,9 +9,10 @@ import subprocess
 import pytest
 import yaml
 
-from support.brokers import free_port, require_program
+from support.brokers import require_program
 from support.daemons import NEXTSHOT, Daemon, clean_environment, http_get
 from support.deployment import DOCKER, read_yaml, services, started
+from support.ports import free_port
 from support.waiting import PATIENCE
 
 

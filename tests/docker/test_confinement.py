@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from support.brokers import free_port
 from support.daemons import NEXTSHOT, clean_environment, http_get, read_metric
 from support.deployment import DOCKER, services, started
+from support.ports import free_port
 
 # In a mount namespace of its own. The machine's other folders belong to root.
 # An image has its Python where its user can run it. Here it may be in root's home, which an empty

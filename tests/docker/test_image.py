@@ -9,9 +9,9 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from support.brokers import free_port
 from support.daemons import Daemon, clean_environment
 from support.deployment import DOCKER, run_checker
+from support.ports import free_port
 from support.waiting import PATIENCE, wait_for
 
 PINS = (DOCKER / "constraints.txt").read_text(encoding="utf-8").splitlines()

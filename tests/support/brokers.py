@@ -8,12 +8,8 @@ import subprocess
 
 import pytest
 
+from support.ports import free_port
 from support.waiting import wait_for
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def require_program(name):

@@ -11,7 +11,7 @@ import urllib.request
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
-from support.brokers import free_port
+from support.ports import free_port
 from support.waiting import PATIENCE, wait_for
 
 NEXTSHOT = [sys.executable, "-c", "from nextshot.daemon.cli import main; main()"]
