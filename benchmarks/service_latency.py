@@ -1,8 +1,12 @@
 """From a measurement to the next design, journal on, beside four bare hops through the broker.
 
+This release, the first one and the hops take turns, so that all meet the same machine.
+
 python benchmarks/service_latency.py
 """
 
+import contextlib
+import itertools
 import json
 import queue
 import socket
@@ -11,7 +15,7 @@ import tomllib
 
 import numpy as np
 import paho.mqtt.client as mqtt
-from service_rig import Daemon, broker_and_folder
+from service_rig import Daemon, broker_and_folder, first_release
 
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.simulation import SimulatedSystem
@@ -28,41 +32,67 @@ settings.w0 = { min = -10.0, max = 10.0 }
 formula = "sin((w - w0)*t/2)**2"
 parameters.w = { uniform = [0.0, 1.5], drift = 0.026 }
 """
-WARM_UP, TRIPS = 200, 3000
+WARM_UP, TURNS, TRIPS = 200, 32, 100
+
+
+class Client:
+    """One message at a time, on a plain MQTT client."""
+
+    def __init__(self, port):
+        self._inbox = queue.Queue()
+        self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+        client.on_message = lambda _, __, message: self._inbox.put(json.loads(message.payload))
+        client.connect("127.0.0.1", port)
+        client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        client.subscribe("echo")
+        client.loop_start()
+
+    def close(self):
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def hops(self):
+        while True:
+            yield self._exchange("echo", "{}", times=2)[1]
+
+    def round_trips(self, name):
+        config = StreamConfig.model_validate(tomllib.loads(STREAM)["streams"]["qubit"])
+        self._client.subscribe(f"nextshot/{name}/design")
+        system, design = SimulatedSystem(config), self._inbox.get(timeout=60)
+        for seq in itertools.count():
+            reading = system.measure(design["settings"]).model_copy(update={"seq": seq})
+            payload = reading.model_dump_json(exclude_none=True)
+            design, milliseconds = self._exchange(f"nextshot/{name}/measurement", payload)
+            assert design["ack"] == {"seq": seq}
+            yield milliseconds
+
+    def _exchange(self, topic, payload, times=1):
+        started = time.perf_counter()
+        for _ in range(times):
+            self._client.publish(topic, payload)
+            answer = self._inbox.get(timeout=60)
+        return answer, 1e3 * (time.perf_counter() - started)
 
 
 def main():
-    system = SimulatedSystem(StreamConfig.model_validate(tomllib.loads(STREAM)["streams"]["qubit"]))
-    inbox = queue.Queue()
-    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
-    client.on_message = lambda _client, _data, message: inbox.put(json.loads(message.payload))
-
-    def exchange(topic, payload, times=1):
-        started = time.perf_counter()
-        for _ in range(times):
-            client.publish(topic, payload)
-            answer = inbox.get(timeout=60)
-        return answer, 1e3 * (time.perf_counter() - started)
-
-    with broker_and_folder() as (broker, folder), Daemon(folder, STREAM, broker.url):
-        client.connect("127.0.0.1", broker.port)
-        client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        client.subscribe([("nextshot/qubit/design", 0), ("echo", 0)])
-        client.loop_start()
-        design, trips = inbox.get(timeout=60), []
-        for seq in range(WARM_UP + TRIPS):
-            reading = system.measure(design["settings"]).model_copy(update={"seq": seq})
-            payload = reading.model_dump_json(exclude_none=True)
-            design, milliseconds = exchange("nextshot/qubit/measurement", payload)
-            assert design["ack"] == {"seq": seq}
-            trips.append(milliseconds)
-        hops = np.median([exchange("echo", "{}", times=2)[1] for _ in range(TRIPS)])
-        client.disconnect()
-        client.loop_stop()
-    median, tail = np.quantile(trips[WARM_UP:], [0.5, 0.99])
-    print(f"four bare hops {hops:.2f} ms")
-    print(f"median {median:.2f} ms: {median / hops:.1f} times those (target: 4.8 or less; aim: 3)")
-    print(f"p99 {tail:.2f} ms: {tail / median:.1f} times the median (target: 5 or less)")
+    with broker_and_folder() as (broker, folder), contextlib.ExitStack() as stack:
+        client = stack.enter_context(contextlib.closing(Client(broker.port)))
+        sources = {"hops": client.hops()}
+        for name, env in (("present", None), ("first", first_release(folder))):
+            text = STREAM.replace("qubit", name)
+            stack.enter_context(Daemon(folder / name, text, broker.url, env=env))
+            sources[name] = client.round_trips(name)
+        times = {name: [] for name in sources}
+        for _, name in itertools.product(range(TURNS), sources):
+            times[name] += itertools.islice(sources[name], TRIPS)
+    hops = np.median(times.pop("hops"))
+    print(f"four bare hops {hops:.2f} ms (target: no more times those than the first; aim: 3)")
+    for name, trips in times.items():
+        median, tail = np.quantile(trips[WARM_UP:], [0.5, 0.99])
+        print(
+            f"{name} release: median {median:.2f} ms, {median / hops:.1f} times the hops; "
+            f"p99 {tail / median:.1f} times the median"
+        )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""200 streams, each in a closed loop of its own: on one daemon, and split over two shards.
+"""200 streams, each in a closed loop of its own: on one daemon, and on the first release.
 
 python benchmarks/service_streams.py
 """
@@ -7,19 +7,22 @@ import contextlib
 import random
 import time
 
-from service_rig import LEVEL, Daemon, Peer, broker_and_folder, megabytes, wait_for
+from service_rig import LEVEL, Daemon, Peer, broker_and_folder, first_release, megabytes, wait_for
 
 STREAMS, STEPS = 200, 100
 
 
-def run(streams, shards):
-    chance, names = random.Random(0), [f"q{index}" for index in range(streams)]
+def run(label, shards=1, is_first=False):
+    chance, names = random.Random(0), [f"q{index}" for index in range(STREAMS)]
     config = "".join(LEVEL.replace("level", name) for name in names)
     with broker_and_folder() as (broker, folder), contextlib.ExitStack() as stack:
+        env = first_release(folder) if is_first else None
         started, daemons = time.perf_counter(), []
         for index in range(1, shards + 1):
             part = ("--shard", f"{index}/{shards}") if shards > 1 else ()
-            daemon = Daemon(folder / str(index), config, broker.url, arguments=part, wait=False)
+            daemon = Daemon(
+                folder / str(index), config, broker.url, arguments=part, env=env, wait=False
+            )
             daemons.append(stack.enter_context(daemon))
         wait_for(lambda: all(daemon.is_ready() for daemon in daemons))
         start_up = time.perf_counter() - started
@@ -34,16 +37,19 @@ def run(streams, shards):
                     reading = {"seq": sent[name], "value": chance.gauss(3, 1)}
                     peer.publish(reading, topic=f"nextshot/{name}/measurement")
             time.sleep(0.005)
-        rate = streams * STEPS / (time.perf_counter() - started)
+        rate = STREAMS * STEPS / (time.perf_counter() - started)
         memory = " + ".join(f"{megabytes(daemon):.0f}" for daemon in daemons)
     print(
-        f"{streams} streams, {shards} daemon(s): ready in {start_up:.1f} s, "
+        f"{label}: ready in {start_up:.1f} s, "
         f"{rate:,.0f} round trips/s in all, {memory} MB resident"
     )
     return rate
 
 
 if __name__ == "__main__":
-    run(STREAMS // 10, 1)
-    ratio = run(STREAMS, 1) / run(STREAMS, 2)
-    print(f"one daemon does {ratio:.2f} times as many as two shards")
+    present = run("one daemon")
+    one = run("the first release", is_first=True)
+    two = run("the first release, on two shards", 2, is_first=True)
+    print(
+        f"{present / two:.2f} times the two shards (target: 1), {present / one:.1f} times the one"
+    )

@@ -1,6 +1,7 @@
 """What goes into a journal, and the rule that makes a numbered entry count once."""
 
 import json
+import math
 import sqlite3
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -9,6 +10,8 @@ from nextshot.adapters.journal.entries import Command
 from nextshot.adapters.journal.layout import marks
 
 Outcome = Literal["accepted", "repeat", "conflict", "void"]  # void: nothing to retract or restore
+
+_RUNS_AT_HAND = 16
 
 
 class Record(NamedTuple):
@@ -19,6 +22,29 @@ class Record(NamedTuple):
     seq: int | None
     command: Command | None
     measurement: str | None
+
+
+class Numbering:
+    """The highest seq of the latest runs, which shows without the disk that a record is new."""
+
+    def __init__(self) -> None:
+        self._highest: dict[str, float] = {}
+
+    def is_new(self, record: Record) -> bool:
+        """False if only the disk can tell."""
+        return record.seq is None or record.seq > self._highest.get(record.run or "", math.inf)
+
+    def note(self, database: sqlite3.Connection, records: Sequence[Record]) -> None:
+        """Before they are written."""
+        if len(self._highest) > _RUNS_AT_HAND:
+            self._highest.clear()
+        for run, seq in ((each.run or "", each.seq) for each in records if each.seq is not None):
+            if run not in self._highest:
+                (stored,) = database.execute(
+                    "SELECT max(seq) FROM entries WHERE run = ? AND seq IS NOT NULL", (run,)
+                ).fetchone()
+                self._highest[run] = stored if isinstance(stored, int) else seq
+            self._highest[run] = max(self._highest[run], seq)
 
 
 def sort_out(database: sqlite3.Connection, records: Sequence[Record]) -> list[Outcome]:

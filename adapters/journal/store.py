@@ -18,7 +18,7 @@ from nextshot.adapters.journal.checkpoints import Checkpoint, insert_checkpoint,
 from nextshot.adapters.journal.entries import AMENDING, Command, Entry
 from nextshot.adapters.journal.layout import Row, connect, decode_entry, marks, read_meta, read_page
 from nextshot.adapters.journal.reading import StoredJournal
-from nextshot.adapters.journal.records import Outcome, Record, sort_out
+from nextshot.adapters.journal.records import Numbering, Outcome, Record, sort_out
 from nextshot.adapters.journal.state_folder import DamageError, StorageError
 
 _PRUNE_ROWS = 20_000
@@ -37,6 +37,7 @@ class Journal:
         self._closed = self._write_failed = False
         self._database: sqlite3.Connection | None = None
         self._newest: list[Row] = []
+        self.numbering = Numbering()
         try:
             if path.exists():
                 layout.verify(path)
@@ -65,6 +66,7 @@ class Journal:
         An amendment must come by itself.
         """
         with self._using(write=True) as database:
+            self.numbering.note(database, records)
             if records and records[0].command in AMENDING:
                 return [self._amend(database, *records)]
             try:

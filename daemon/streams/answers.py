@@ -15,7 +15,7 @@ from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement
 
 _NEWEST_ANSWERED = 64
-_WAIT_SHARE = 0.7  # of a deadline; the rest is for a timer that is late, and for the stand-in
+_WAIT_SHARE = 0.7  # of a deadline, from arrival; the rest is for a late timer and the stand-in
 _BRIDGE_SECONDS = 0.1  # the deadline while a belief is rebuilt, if the stream has none
 _COMMAND_SECONDS = 2.0  # that a command waits for such a belief
 _RECENT_DESIGNS = 32
@@ -103,13 +103,13 @@ class Answers:
         elif record.command in ("pause", "resume"):
             self._paused, self._pause_position = record.command == "pause", position
 
-    def expect(self, stored: int, questions: Sequence[Question], stored_at: float) -> None:
+    def expect(self, stored: int, questions: Sequence[Question]) -> None:
         self._stored = stored
         self._questions += questions
         if self._fresh and self._position >= stored:
             self._answer(self._fresh, lambda _: True)
         else:
-            self._wind(stored_at)
+            self._wind(questions[0].received)
 
     def offer(self, position: int, design: Design, paused: bool) -> None:
         if position >= self._pause_position:
@@ -121,9 +121,9 @@ class Answers:
         stand_in = self._stand_in() if self._deadline and position < self._stored else None
         self._answer(stand_in or self._fresh, lambda each: each.position <= position)
 
-    def _wind(self, stored_at: float) -> None:
+    def _wind(self, since: float) -> None:
         if (deadline := self._deadline or _BRIDGE_SECONDS * self._is_bridging) and not self._timer:
-            seconds = _WAIT_SHARE * deadline - (time.perf_counter() - stored_at)
+            seconds = _WAIT_SHARE * deadline - (time.perf_counter() - since)
             self._timer = asyncio.get_running_loop().call_later(seconds, self._on_deadline)
 
     def _on_deadline(self) -> None:

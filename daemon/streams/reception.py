@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 from nextshot.adapters.journal.entries import Command
+from nextshot.adapters.journal.layout import Row
 from nextshot.adapters.journal.records import Record
 from nextshot.adapters.journal.store import Journal
 from nextshot.adapters.monitoring.metrics import StreamMeters
@@ -17,7 +18,10 @@ from nextshot.daemon.streams.recorder import Recorder
 
 
 class Reception:
-    """For the event loop. `reject` takes a reason, whether it is a measurement's, and its name."""
+    """For the event loop. `reject` takes a reason, whether it is a measurement's, and its name.
+
+    `head_start` hears of a measurement that is sure to be the journal's next entry.
+    """
 
     def __init__(
         self,
@@ -26,9 +30,10 @@ class Reception:
         meters: StreamMeters,
         log: ThrottledLog,
         reject: Callable[..., None],
+        head_start: Callable[[Row], None],
     ) -> None:
         self.prior, self._recorder, self._meters = prior, recorder, meters
-        self._log, self._reject = log, reject
+        self._log, self._reject, self._head_start = log, reject, head_start
         self.take_up(None, None)
 
     def take_up(self, journal: Journal | None, newest: str | None) -> None:
@@ -76,4 +81,7 @@ class Reception:
         self, run: str | None, seq: int | None, command: Command | None, text: str | None
     ) -> bool:
         """False if there is no room."""
-        return self._recorder.offer(Record(self._clock.now(), run, seq, command, text))
+        record, journal = Record(self._clock.now(), run, seq, command, text), self._journal
+        if journal and not (command or self._recorder.waiting) and journal.numbering.is_new(record):
+            self._head_start((journal.last + 1, record.arrived, None, text))
+        return self._recorder.offer(record)

@@ -1,7 +1,7 @@
 """One served stream. A measurement goes one way through it:
 
-    event loop: parse, check  ->  recorder: journal  ->  worker process: update, design
-    ->  event loop: answer
+    event loop: parse, check  ->  recorder: journal, and worker process: update, design
+    ->  event loop: answer, once both are done
 
 Views such as a dashboard read `config`, `estimate`, `design`, `bulletin`, `chronicle`, `state`,
 `backlog`, `idle_seconds` and `problems()`, and await `recent` and `predict`. None of these changes
@@ -83,8 +83,10 @@ class Stream:
         self.bulletin = Bulletin(self, self._log, self._send, around.standing_changed)
         self._answers = Answers(prior, meters, self._send_design)
         self.recorder = Recorder(custody, around.pool, self._log, self._on_stored, self._on_change)
-        self.reception = Reception(prior, self.recorder, meters, self._log, self._reject)
         self.inference = Delegate(name, around.keep_days, meters, self._log, self)
+        self.reception = Reception(
+            prior, self.recorder, meters, self._log, self._reject, self.inference.head_start
+        )
         self._configure(prior)
         self._take_up(found)
 
@@ -233,7 +235,7 @@ class Stream:
     def _send_design(self, design: Design) -> None:
         self._send("design", design.model_dump_json(exclude_none=True))
 
-    def _take_in(self, batch: list[Arrival], outcomes: list[Outcome], last: int, at: float) -> None:
+    def _take_in(self, batch: list[Arrival], outcomes: list[Outcome], last: int) -> None:
         position, self._stored = last - outcomes.count("accepted"), last
         questions, is_amended, measured = [], False, Counter[Outcome]()
         for (record, received), outcome in zip(batch, outcomes, strict=True):
@@ -250,12 +252,11 @@ class Stream:
                 measured[outcome] += 1
         if is_amended:
             self._rebuild()
-        else:
-            self.inference.notify(last)
         for outcome, count in measured.items():
             self._meters.outcomes[outcome].inc(count)
         if questions:
-            self._answers.expect(last, questions, at)
+            self._answers.expect(last, questions)
+        self.inference.notify(last)
 
     def _note(self, position: int, record: Record) -> bool:
         """Whether the entry makes it necessary to rebuild the belief."""
@@ -326,7 +327,7 @@ class Stream:
 
     def _on_stored(self, batch: list[Arrival], outcomes: list[Outcome]) -> None:
         assert self._custody.journal
-        self._later(self._take_in, batch, outcomes, self._custody.journal.last, time.perf_counter())
+        self._later(self._take_in, batch, outcomes, self._custody.journal.last)
 
     def _on_change(self) -> None:
         self._later(self._take_up, self._custody.contents())

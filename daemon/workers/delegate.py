@@ -2,6 +2,9 @@
 
 The worker has one notice of new entries at a time, and asks for what that does not bring. So a
 backlog waits on disk, and nothing piles up in front of a worker that hangs.
+
+A worker that is up to date takes in the next measurement while it is being written. What it finds
+is held back until the disk has the entry, so nothing is ever said of one that a crash could lose.
 """
 
 import asyncio
@@ -13,6 +16,7 @@ from collections.abc import Coroutine, Mapping, Sequence
 from typing import Any, Literal, Protocol
 
 from nextshot.adapters.dashboard.history import Figures
+from nextshot.adapters.journal.layout import Row
 from nextshot.adapters.journal.state_folder import StorageError
 from nextshot.adapters.journal.store import Journal
 from nextshot.adapters.monitoring.metrics import StreamMeters
@@ -30,6 +34,8 @@ State = Literal["recovering", "ready", "failed"]
 _LONGEST_REST_SECONDS = 300.0
 _PROGRESS_SECONDS = 6.0
 _MOST_SETBACKS = 3  # workers lost with no design between, before the stream counts as failed
+_NEVER_HELD = ("on_request", "on_log", "on_curves")  # none publishes the belief
+_WRITE_SECONDS = 1.0  # that a checkpoint waits for its last entry to be written
 
 
 class Listener(Protocol):
@@ -66,6 +72,8 @@ class Delegate:
         self._curves: deque[asyncio.Future[tuple[dict[str, Curve], float]]] = deque()
         self._errands: set[asyncio.Task[None]] = set()
         self._leaving_out = False
+        self._held: deque[tuple[str, tuple[Any, ...]]] = deque()
+        self._confirmed = asyncio.Event()  # the disk has all that the worker was given
 
     @property
     def wants_worker(self) -> bool:
@@ -97,7 +105,25 @@ class Delegate:
 
     def notify(self, stored: int) -> None:
         self._stored, self.used_at = stored, time.monotonic()
+        if stored >= self._announced:
+            self._confirmed.set()
+        while self._held and self._confirmed.is_set():
+            self.receive(*self._held.popleft())
         self._announce()
+
+    def head_start(self, row: Row) -> None:
+        """Of an entry that is about to be written."""
+        if self.is_at_work and self.position == self._announced == self._stored == row[0] - 1:
+            self._announced = row[0]
+            self._confirmed.clear()
+            self._send("notify", row[0], [row])
+
+    def receive(self, method: str, arguments: tuple[Any, ...]) -> None:
+        """From the worker."""
+        if self._confirmed.is_set() or method in _NEVER_HELD:
+            getattr(self, method)(*arguments)
+        else:
+            self._held.append((method, arguments))
 
     def join(self, worker: WorkerProcess) -> None:
         journal = self._journal
@@ -110,6 +136,8 @@ class Delegate:
         if self.worker and self.is_at_work:
             self.worker.dismiss(self.slot)
         self.worker = None
+        self._held.clear()
+        self._confirmed.set()
         while self._curves:
             self.on_curves(RuntimeError("the belief is being recovered"), 0.0)
 
@@ -198,6 +226,8 @@ class Delegate:
         self, journal: Journal, worker: WorkerProcess, slot: int, method: str, given: Sequence[Any]
     ) -> None:
         try:
+            if method == "save":
+                await self._await_entry(journal, given[0].position)
             answer = await asyncio.to_thread(getattr(journal, method), *given)
             if method == "save" and self._keep_days is not None:
                 await asyncio.to_thread(journal.prune, time.time() - self._keep_days * 86_400)
@@ -205,6 +235,14 @@ class Delegate:
             answer = error
         if (self.worker, self.slot) == (worker, slot):
             self._send("reply", answer)
+
+    async def _await_entry(self, journal: Journal, position: int) -> None:
+        """No checkpoint may be ahead: after a crash, another entry could get that position."""
+        if position > journal.last:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._confirmed.wait(), _WRITE_SECONDS)
+        if position > journal.last:
+            raise StorageError(f"entry {position} is not yet in {journal.path}")
 
     async def _leave_out(self, position: int, cause: str) -> None:
         what, run, seq = f"lost two workers over it; the second {cause}", None, None

@@ -115,7 +115,7 @@ class WorkerProcess:
             del self._steps[slot]
             self._free.insert(0, slot)
         elif stream := self.streams.get(slot):
-            getattr(stream, method)(*arguments)
+            stream.receive(method, arguments)
 
 
 @contextlib.contextmanager
