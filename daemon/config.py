@@ -1,10 +1,9 @@
-"""The config file: its streams, and the tables of the service."""
+"""A config, with every stream checked."""
 
 import hashlib
 import os
 import re
 import sys
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -12,45 +11,38 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import Field, PrivateAttr, model_validator
 
 from nextshot.adapters.files.text import read_text
-from nextshot.adapters.mqtt.connection import BrokerAddress
-from nextshot.adapters.mqtt.embedded_broker import local_address
 from nextshot.adapters.mqtt.source import check_source
 from nextshot.adapters.mqtt.topics import overlap, stream_topic, unshared
 from nextshot.algorithms import chain
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.errors import ConfigError, InputError, under_key
-from nextshot.algorithms.validation import Table, parse, quote, suggest
-from nextshot.daemon.service_tables import (
-    BrokerConfig,
-    EmbeddedConfig,
-    HttpConfig,
-    StorageConfig,
-    WorkersConfig,
-    complete,
-)
+from nextshot.algorithms.errors import ConfigError, under_key
+from nextshot.algorithms.validation import quote
+from nextshot.daemon.outline import PASSWORD_VARIABLE, Document, Outline, traced
+from nextshot.daemon.service_tables import BrokerConfig, EmbeddedConfig, HttpConfig, StorageConfig
 from nextshot.daemon.templates import expanded
 
 if TYPE_CHECKING:
     from nextshot.algorithms.estimator import Estimator
 
-PASSWORD_VARIABLE = "NEXTSHOT_BROKER_PASSWORD"
+__all__ = [
+    "PASSWORD_VARIABLE",
+    "BrokerConfig",
+    "Config",
+    "EmbeddedConfig",
+    "HttpConfig",
+    "StorageConfig",
+    "load_config",
+]
+
 # A stream's name is a level of a topic, and a file's name on any system.
 _STREAM_NAME = re.compile(r"\w[\w.-]{0,59}")
 
 
-class Config(Table):
+class Config(Outline):
     """A whole config. `load_config` makes its paths absolute."""
 
     streams: Annotated[dict[str, StreamConfig], Field(min_length=1)]
-    broker: BrokerConfig | None = None
-    embedded: EmbeddedConfig = EmbeddedConfig()
-    http: HttpConfig = HttpConfig()
-    storage: StorageConfig = StorageConfig()
-    workers: WorkersConfig = WorkersConfig()
-    templates: dict[str, Any] = Field({}, description="Empty once the streams are written out.")
-    each: dict[str, Any] = Field({}, description="Likewise.")
     _path: Path | None = PrivateAttr(None)
-    _environment: Mapping[str, str] = PrivateAttr({})
     _origins: dict[str, str] = PrivateAttr({})
     _provisional: dict[str, StreamConfig] = PrivateAttr({})
 
@@ -93,37 +85,9 @@ class Config(Table):
             taken.append(topic)
         return self
 
-    def broker_address(self) -> BrokerAddress:
-        """Where to connect, with credentials, be it the embedded broker or another."""
-        if self.broker is None:
-            return local_address(*self.embedded.host_and_port)
-        keys = self.broker.model_dump(exclude={"password_file"})
-        try:
-            password = self._environment.get(PASSWORD_VARIABLE) or None
-            if password is None and self.broker.password_file:
-                password = read_text(self.broker.password_file).rstrip("\r\n")
-            address = BrokerAddress.from_url(**keys, password=password)
-            address.tls_context()
-        except InputError as error:
-            raise ConfigError(f"broker: {error}") from None
-        return address
-
     def pick(self, name: str | None) -> tuple[str, StreamConfig]:
         """The stream of that name, or the only one."""
         return (name := self.name_of(name)), self.stream(name)
-
-    def name_of(self, name: str | None) -> str:
-        if name is None and len(self.streams) > 1:
-            raise InputError(
-                f"the config has several streams; choose with --stream: {', '.join(self.streams)}"
-            )
-        name = next(iter(self.streams)) if name is None else name
-        if name not in self.streams:
-            raise InputError(f"no stream is named {quote(name)}; {suggest(name, self.streams)}")
-        return name
-
-    def names_of(self, names: list[str] | None) -> list[str]:
-        return [self.name_of(name) for name in names or ()] or [self.name_of(None)]
 
     def stream(self, name: str) -> StreamConfig:
         """With a provisional prior for each parameter that takes its own `from` another stream."""
@@ -160,42 +124,16 @@ class Config(Table):
             starts_with_key = re.match(r"\w+", str(error))
             nested = starts_with_key and starts_with_key[0] in StreamConfig.model_fields
             message = f"streams.{name}{'.' if nested else ': '}{error}"
-            raise ConfigError(_traced(message, self._origins)) from None
+            raise ConfigError(traced(message, self._origins)) from None
 
 
 def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Config:
     """Read a config. Paths in it are relative to it; those in the environment, to here."""
-    try:
-        document = tomllib.loads(read_text(path))
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        bare = re.search(r"^\s*\[streams\.[\w-]*\{", read_text(path), re.MULTILINE)
-        hint = '; put a name with braces in quotes, as [streams."{qubit}_line"]' * bool(bare)
-        raise ConfigError(f"{path} is not valid TOML: {error}{hint}") from None
-    if isinstance(broker := document.get("broker"), dict) and "password" in broker:
-        raise ConfigError(
-            f"broker.password: a config gets shared; set {PASSWORD_VARIABLE}, or password_file"
-        )
-    folder, (document, origins) = path.absolute().parent, expanded(document)
-    overridden = complete(document, folder, environment)
-    _read_arrays(document.get("streams"), folder)
-    try:
-        config = parse(Config, document, ConfigError)
-    except ConfigError as error:
-        causes = [name for table, name in overridden if str(error).startswith(table)]
-        note = f" (the environment sets {', '.join(causes)})" if causes else ""
-        raise ConfigError(_traced(f"{error}{note}", origins)) from None
-    config._path, config._origins = path.absolute(), origins
-    config._environment = {k: v for k, v in environment.items() if k.startswith("NEXTSHOT_")}
+    document = Document(path, environment)
+    _read_arrays(document.tables.get("streams"), path.absolute().parent)
+    config = document.parsed(Config)
+    config._path, config._origins = path.absolute(), document.origins
     return config
-
-
-def _traced(message: str, origins: Mapping[str, str]) -> str:
-    """The key that a message starts with may have been written in another table."""
-    named = [name for name in origins if re.match(rf"streams\.{re.escape(name)}[.:]", message)]
-    origin = origins[max(named, key=len)] if named else ""
-    return f"{message} (made from {origin})" if origin else message
 
 
 def _read_arrays(streams: Any, folder: Path) -> None:

@@ -13,7 +13,7 @@ from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import Ack, Design
 from nextshot.daemon.clients.session import visit
-from nextshot.daemon.config import Config, load_config
+from nextshot.daemon.outline import Outline, load_outline
 
 _DONE = {
     "reset": "reset to its prior",
@@ -32,7 +32,7 @@ def send_command(
     which: Selection | None = None,
 ) -> None:
     """Print what became of it, and exit with 1 if the daemon did not answer."""
-    config = load_config(path)
+    config = load_outline(path)
     for name in config.names_of(streams):
         _send(config, name, command, timeout, which)
     if command == "retract" and config.storage.keep_days:
@@ -42,7 +42,7 @@ def send_command(
 
 
 def _send(
-    config: Config, name: str, command: Order, timeout: float, which: Selection | None
+    config: Outline, name: str, command: Order, timeout: float, which: Selection | None
 ) -> None:
     ack = Ack(run=f"command-{secrets.token_hex(8)}", seq=0)
     order = CommandMessage(command=command, which=which, run=ack.run, seq=ack.seq)

@@ -7,14 +7,14 @@ import aiomqtt
 
 from nextshot.adapters.mqtt.client import Client, Receiver, explain
 from nextshot.algorithms.errors import InputError
-from nextshot.daemon.config import Config
+from nextshot.daemon.outline import Outline
 
 _RESEND_SECONDS = 1.0
 _LOOK_SECONDS = 0.02
 
 
 def visit(
-    config: Config,
+    config: Outline,
     topics: list[str],
     receive: Receiver,
     is_over: Callable[[], object],

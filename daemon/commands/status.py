@@ -23,9 +23,9 @@ def main(
     from nextshot.adapters.terminal.report import print_blocks
     from nextshot.algorithms.standing import needs
     from nextshot.daemon.clients.session import visit
-    from nextshot.daemon.config import load_config
+    from nextshot.daemon.outline import load_outline
 
-    loaded, overview, heard_at = load_config(config), Overview(), list[float]()
+    loaded, overview, heard_at = load_outline(config), Overview(), list[float]()
 
     def is_over() -> bool:
         if overview.daemons() and not heard_at:

@@ -85,6 +85,10 @@ def test_a_bad_config_is_refused_and_the_old_one_goes_on(tmp_path):
         assert q.estimate().count == 6
         assert not (daemon.state / "fine.sqlite").exists()
 
+        daemon.configure(slope("q", keys="shotz = 3"))
+        assert command(daemon, "pause").startswith("q: paused")
+        assert json.loads(command(daemon, "status", "--json"))["q"]["count"] == 6
+
         daemon.configure(slope("q"))
         other = SimpleNamespace(config_path=tmp_path / "copy.toml")
         other.config_path.write_text(daemon.config_path.read_text() + slope("r"))
