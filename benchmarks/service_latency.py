@@ -15,7 +15,8 @@ import tomllib
 
 import numpy as np
 import paho.mqtt.client as mqtt
-from service_rig import Daemon, broker_and_folder, first_release
+import psutil
+from service_rig import Daemon, broker_and_folder, first_release, withheld
 
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.simulation import SimulatedSystem
@@ -82,9 +83,10 @@ def main():
             text = STREAM.replace("qubit", name)
             stack.enter_context(Daemon(folder / name, text, broker.url, env=env))
             sources[name] = client.round_trips(name)
-        times = {name: [] for name in sources}
+        times, start = {name: [] for name in sources}, psutil.cpu_times()
         for _, name in itertools.product(range(TURNS), sources):
             times[name] += itertools.islice(sources[name], TRIPS)
+    print(f"the host withheld {withheld(start):.0%} of the processor time")
     hops = np.median(times.pop("hops"))
     print(f"four bare hops {hops:.2f} ms (target: no more times those than the first; aim: 3)")
     for name, trips in times.items():

@@ -30,6 +30,7 @@ __all__ = [
     "megabytes",
     "pour",
     "wait_for",
+    "withheld",
 ]
 
 _FIRST_RELEASE = "b2729d8"
@@ -45,6 +46,13 @@ def megabytes(daemon):
     """Resident memory of all of its processes, with the pages that they share counted once."""
     processes = [psutil.Process(daemon.process.pid), *daemon.children()]
     return sum(each.memory_full_info().pss for each in processes) / 2**20
+
+
+def withheld(since):
+    """The share of processor time that a virtual machine's host kept, since `psutil.cpu_times`."""
+    now = psutil.cpu_times()
+    steal = now.steal - since.steal
+    return steal / (steal + now.user + now.system - since.user - since.system)
 
 
 def pour(port, payloads):
