@@ -114,6 +114,8 @@ class Conversation:
     def trouble(self) -> str:
         """The likeliest reason for a wait, when the broker is connected."""
         name = repr(self._stream)
+        if (design := self.design) and design.pending:  # no number, or each would be logged
+            return f"the belief of {name} is catching up with its measurements"
         if self.alive:
             return (
                 f"the daemon is up, but has not answered on {name}; it may be busy or unable to "

@@ -128,3 +128,11 @@ def test_junk_on_any_topic_changes_nothing(rig, payload):
     for topic in ("q/design", "q/estimate", "q/rejected", "status"):
         rig.talk.hear(f"nextshot/{topic}", payload, False)
     assert rig.talk.design.count == 3
+
+
+def test_a_belief_that_is_behind_is_not_taken_for_a_fault(rig):
+    rig.status()
+    rig.design(pending=30)
+    assert "catching up" in rig.talk.trouble()
+    rig.queue(1)
+    assert "has not answered" in rig.talk.trouble()
