@@ -88,7 +88,7 @@ def main():
             times[name] += itertools.islice(sources[name], TRIPS)
     print(f"the host withheld {withheld(start):.0%} of the processor time")
     hops = np.median(times.pop("hops"))
-    print(f"four bare hops {hops:.2f} ms (target: no more times those than the first; aim: 3)")
+    print(f"four bare hops {hops:.2f} ms (target: a median of 4.8 times those; aim: 3)")
     for name, trips in times.items():
         median, tail = np.quantile(trips[WARM_UP:], [0.5, 0.99])
         print(

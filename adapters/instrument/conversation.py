@@ -114,8 +114,11 @@ class Conversation:
     def trouble(self) -> str:
         """The likeliest reason for a wait, when the broker is connected."""
         name = repr(self._stream)
-        if (design := self.design) and design.pending:  # no number, or each would be logged
-            return f"the belief of {name} is catching up with its measurements"
+        if self.design:
+            return (
+                f"the estimate of {name} is catching up with its measurements; the model may be "
+                "slow, or the broker's ACL may hide estimates from this user"
+            )
         if self.alive:
             return (
                 f"the daemon is up, but has not answered on {name}; it may be busy or unable to "

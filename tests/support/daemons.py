@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import secrets
 import subprocess
 import sys
 import urllib.error
@@ -14,13 +15,19 @@ from prometheus_client.parser import text_string_to_metric_families
 from support.ports import free_port
 from support.waiting import PATIENCE, wait_for
 
-NEXTSHOT = [sys.executable, "-c", "from nextshot.daemon.cli import main; main()"]
+_MAIN = """
+import os, random, secrets
+secrets.randbits = random.Random(os.environ.get("SEED_OF_DRAWS")).getrandbits
+from nextshot.daemon.cli import main
+main()
+"""
+NEXTSHOT = [sys.executable, "-c", _MAIN]
 
 
 def clean_environment(**variables):
     """This process's environment, less whatever would point nextshot at a real deployment."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith("NEXTSHOT_")}
-    return kept | variables
+    return kept | {"SEED_OF_DRAWS": str(secrets.randbits(53))} | variables
 
 
 def http_get(url):
@@ -66,7 +73,7 @@ class Daemon:
             else f'[embedded]\nlisten = "127.0.0.1:{self.port}"\n'
         ) + f'[http]\nlisten = "127.0.0.1:{self.http_port}"\n'
         self._log_path = folder / f"daemon-{self.http_port}.log"
-        self._arguments, self._env, self._wait = arguments, clean_environment(**env or {}), wait
+        self._arguments, self._env, self._wait = arguments, env or {}, wait
         self.configure(streams)
 
     def configure(self, streams):
@@ -75,7 +82,8 @@ class Daemon:
     def start(self, wait=True):
         with self._log_path.open("ab") as log:
             command = [*NEXTSHOT, "run", self.config_path, *self._arguments]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=self._env)
+            env = clean_environment(**self._env)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=env)
         if wait:
             wait_for(self.is_ready, "the daemon to be ready")
 

@@ -77,7 +77,7 @@ def test_a_run_is_left_out_and_its_time_still_passes(tmp_path):
         ]
         forecast = 1 / (1 + 1 / 100) + 9
         sd = peer.estimate(2)["models"]["flat"]["parameters"]["m"]["sd"]
-        assert sd == pytest.approx((1 / forecast + 1) ** -0.5, rel=0.05)
+        assert sd == pytest.approx((1 / forecast + 1) ** -0.5, rel=0.1)  # sampled, to 2.5%
 
         for arguments, message in [
             (["--run", "unplugged"], "nothing to retract"),
