@@ -134,15 +134,13 @@ def test_a_lock_has_one_holder_and_a_lasting_identity(tmp_path):
 
 
 def test_only_a_number_above_all_of_its_run_is_known_to_be_new(tmp_path):
-    def record(run, seq):
-        return Record(0.0, run, seq, None, '{"value": 1}')
-
     path = journal_path(tmp_path, "numbered")
     with contextlib.closing(Journal(path, 0)) as journal:
-        journal.append([record("a", 9), record("b", 1)])
+        journal.append([reading(1, 9, "a"), reading(1, 1, "b")])
     with contextlib.closing(Journal(path, 0)) as journal:
         is_new = journal.numbering.is_new
-        assert not is_new(record("a", 9))
-        journal.append([record("a", 3)])
-        assert [is_new(record("a", seq)) for seq in (3, 9, 10, None)] == [False, False, True, True]
-        assert not is_new(record("b", 1))
+        assert not is_new(reading(1, 9, "a"))
+        journal.append([reading(1, 3, "a")])
+        found = [is_new(reading(1, seq, "a")) for seq in (3, 9, 10, None)]
+        assert found == [False, False, True, True]
+        assert not is_new(reading(1, 1, "b"))
