@@ -93,7 +93,7 @@ def main():
         median, tail = np.quantile(trips[WARM_UP:], [0.5, 0.99])
         print(
             f"{name} release: median {median:.2f} ms, {median / hops:.1f} times the hops; "
-            f"p99 {tail / median:.1f} times the median"
+            f"p99 {tail / median:.1f} times the median (target: 5 or less)"
         )
 
 
