@@ -7,13 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from nextshot.algorithms.belief import findings, health, summary
+from nextshot.algorithms.belief import health, summary
+from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.belief.summary import Curve, Quantities
-from nextshot.algorithms.belief.supervisor import Supervisor
 from nextshot.algorithms.belief.verdict import Verdict
 from nextshot.algorithms.chain import takes_a_drifting
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.design.planner import Planner
 from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError, SnapshotError
@@ -24,6 +23,7 @@ from nextshot.algorithms.messages import (
     ModelEstimate,
     in_quadratures,
 )
+from nextshot.algorithms.models.knobs import Knobs
 from nextshot.algorithms.models.model import compile_models, spans
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.clock import Clock
@@ -64,10 +64,9 @@ class Estimator(Stateful):
         """Back to the prior."""
         self.count = 0
         self.prior_time: float | None = None  # when a prior was taken over, by arrival
-        self.belief = Supervisor(self.models, self.seed)
+        self.belief = Stream(self.models, self.seed)
         self._clock = Clock(self.config.interval)
         self._verdicts: dict[bool, Verdict] = {}  # until the next measurement
-        self._interim: Verdict | None = None
         self._planner.reset()
 
     @_quietly
@@ -151,7 +150,7 @@ class Estimator(Stateful):
     def interim_estimate(self) -> Estimate:
         """As `estimate`, at a small and steady cost. Where that shows, it warns `unsolved`.
 
-        Its allowances may be those of an earlier call, from up to a tenth of the readings ago.
+        Its allowances are those of the last review, from up to a fifth of the readings ago.
         """
         return self._estimate(quick=True)
 
@@ -203,11 +202,9 @@ class Estimator(Stateful):
         estimator.config = config
         try:
             if version < encoding.VERSION:
-                from nextshot.algorithms.snapshots import version1, version2, version3
+                from nextshot.algorithms import migrations
 
-                if version < 3:
-                    state = (version1, version2)[version - 1].upgrade(state, estimator.models)
-                state = version3.upgrade(state, estimator.models)
+                state = migrations.upgrade(version, state, estimator.models)
             estimator.load(state)
         except (KeyError, TypeError, ValueError) as error:
             raise SnapshotError(f"the snapshot does not fit this release ({error!r})") from error
@@ -222,37 +219,34 @@ class Estimator(Stateful):
 
     def _verdict(self, quick: bool) -> Verdict:
         if quick not in self._verdicts:
-            self._verdicts[quick] = Verdict(self.belief, quick, self._interim)
-            self._interim = self._verdicts[quick] if quick else self._interim
+            self._verdicts[quick] = Verdict(self.belief, quick)
         return self._verdicts[quick]
 
     @_quietly
     def _estimate(self, quick: bool) -> Estimate:
-        verdict, models = self._verdict(quick), {}
-        for index, (model, posterior) in enumerate(
-            zip(self.models, verdict.posteriors, strict=True)
-        ):
-            sample, written = verdict.quoted(index), verdict.as_written(index)
-            parameters, derived, rates = summary.summaries(model, written)
-            if not np.array_equal(sample.points, written.points):
-                quoted = summary.summaries(model, sample)
-                parameters = summary.beside(quoted[0], parameters)
-                derived = summary.beside(quoted[1], derived)
-            if index == verdict.best:
-                report = health.report(self.belief, verdict, sample, self._clock)
-                rates |= summary.beside(findings.drift_rates(verdict.audit), rates)
+        verdict = self._verdict(quick)
+        evidences = [each.log_evidence for each in verdict.own.posteriors]
+        models = {}
+        for index, model in enumerate(self.models):
+            sample = verdict.quoted(index)
+            written = summary.summaries(model, verdict.own.as_written(index))
+            quoted = summary.summaries(model, sample)
+            found = summary.drift_rates(model, verdict.own.assessments[index])
             models[model.name] = ModelEstimate(
                 probability=verdict.probabilities[index],
-                log_evidence=self.belief.log_past + posterior.log_evidence,
-                log_bayes_factor=posterior.log_evidence
-                - verdict.posteriors[verdict.best].log_evidence,
-                parameters=parameters,
-                derived=derived,
-                drift=rates,
+                log_evidence=self.belief.log_past + evidences[index],
+                log_bayes_factor=evidences[index] - evidences[verdict.best],
+                parameters=summary.beside(quoted[0], written[0]),
+                derived=summary.beside(quoted[1], written[1]),
+                drift=written[2] | summary.beside(found, written[2]),
                 correlations=summary.correlations(model, sample),
             )
-        best = self.models[verdict.best].name
-        return Estimate(count=self.count, best_model=best, models=models, health=report)
+        return Estimate(
+            count=self.count,
+            best_model=self.models[verdict.best].name,
+            models=models,
+            health=health.report(self.belief, verdict, self._clock),
+        )
 
 
 def _plain(value: Any) -> Any:

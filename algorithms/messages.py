@@ -81,6 +81,7 @@ class Design(BaseModel):
     ack: Ack | None = None
     batch: list[dict[str, float | str]] | None = Field(None, description="Starts with `settings`.")
     stop: str | None = Field(None, description="Why the experiment is done, if it is.")
+    waiting: str | None = Field(None, description="Why not, if its goal is met as written.")
     paused: bool | None = None
     reason: str | None = Field(None, description="Why it is paused, unless a user paused it.")
 

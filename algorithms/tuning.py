@@ -55,42 +55,59 @@ BANK_NODES = 128  # for each steady unknown: values of them all, each with a fil
 BANK_WORN = 0.15  # their effective share, below which they are laid anew
 BANK_DOUBT = 1.1  # and this much wider
 
-# Noise and change.
+# The prior odds of each kind of departure, against the config as written.
 
 UNDECLARED_OUTLIERS = 1e-9  # the share assumed, which sets a reading aside at about seven sigma
-CERTAIN = 1e-5  # the chance below which excess scatter is taken as real
-RECENT_ROWS = 256  # kept to judge the fit, and to restart from
-FADING_ROWS = 2000.0  # over which older residuals fade from the fit
+SHAPE_ODDS = 0.1  # shared among the settings
+WALK_ODDS = 0.25  # shared among the unknowns
+SLOW_NOISE_ODDS = 0.05
+EXCESS_NOISE_ODDS = 0.1
+STEP_CHANCE = 1e-3  # before any one measurement, shared among the unknowns
+RESTART_CHANCE = 1e-4  # likewise, of a step in all of them
+DARK_CHANCE = 1e-4  # that the signal goes
+RETURN_CHANCE = 1e-2  # that it comes back
+
+# The priors of their sizes and lengths.
+
+SHAPE_SIZES = (0.3, 300.0)  # in units of what one reading shows at one sigma
+SHAPE_LENGTHS = (0.5, 0.12)  # of the stretch where an unknown matters
+BACKGROUND_LENGTHS = (0.3, 0.05, 0.01)  # of the measured range
+SLOWEST_WALK = 1.5  # its wander over the whole history, in error bars as written
+FASTEST_WALK = 10.0  # its step in one measurement, in units of what one reading shows
+SLOW_NOISE_SIZES = (0.4, 20.0)  # times the noise of one reading
+SLOW_NOISE_MEMORIES = (2.0, 8.0, 32.0)  # measurements
+MOST_EXCESS_NOISE = 100.0  # times the stated sd
+SMALL_IS_LIKELIER = 0.15  # the prior of a size's logarithm falls as the size to this power
+
+# How much of the mixture of hypotheses is worked out.
+
+SHAPE_TERMS = 12  # cosines; a background has one more for each of its lengths in the range
+SIZES_TRIED = 16
+MOST_DEPARTURES = 3  # that are smooth, in one hypothesis
+MOST_STEPS = 12  # in one; readings from before those are forgotten
+MOST_FITS = 3  # in one search, beyond those of its starts
+HISTORY_ROWS = 2048  # at which the history is pooled
+RECENT_ROWS = 256  # that are searched for a loss of the signal, and that a restart can keep
+STEP_ROWS = 96  # that are searched for a step
+SWEEP_DISORDER = 0.1  # the share of the order's variance that the settings of a sweep leave open
+TAIL = 0.003  # the weight of the wildest hypotheses, which an error bar leaves out
+
+# When the hypotheses are weighed, and acted on.
+
+REVIEW_GROWTH = 0.25  # whenever there is this share of new rows since the last change
 SUSPICION = 3.0  # nats of surprise at which designs start to check
-ALARM = 7.0  # at which the window is solved again, and a change is looked for
-MOVING = 12.5  # nats for a shift in one unknown, at which the same happens: five sigma
-DECISIVE = 14.0  # nats by which "it changed" must beat "it is the same"
-
-# The audit. Odds are those of a flaw against the config as written, before any data.
-
-DRIFT_ODDS = 0.3  # shared among the unknowns, of which none has more than a third
-TARGET_DRIFT_ODDS = 0.8  # shared among the targets, whose error bars must not miss one
-SLOW_NOISE_ODDS = 0.1
-MISSING_TERM_ODDS = 0.1  # shared among the terms
-FIRST_JUMP = 0.03  # the jumps expected of a stream that has had none, as its length grows by e
-QUIET_START = 100  # readings that a stream is taken to have had, for the rate of its jumps
-OCCAM_WINDOW = 0.2  # of the best account's probability, below which one has no say
-WARINESS = 3.0  # times its odds that a flaw weighs in an error bar: too narrow is the worse fault
-LIKELY = 0.9  # the probability at which a drift or a jump is followed
-DAMNING = 6.0  # nats of posterior odds against the config, at which its likeliest flaw is warned of
-SURE = 0.99  # the probability at which a further flaw is
-STAND_IN = 0.5  # the sd of a correction for a missing term, over its size: 2 sd from none at all
-WHOLE_ROWS = 4096  # kept as they are, beside the recent ones
-EVEN_BINS = 256  # that those are pooled into, and some more for the newest
-OLD_BINS = 48  # for all older readings
-GLANCE_EVERY = 32  # rows between looks for a shift, while all is well
+ALARM = 7.0  # at which they are weighed at once, and the engine solves its window again
+LIKELY = 0.9  # the probability at which a motion is followed
+SURE = 0.99  # at which a departure is warned of
+WORTH_SAYING = 0.25  # at which it is listed among the allowances
+DECISIVE = 7.0  # nats of posterior odds for a restart; twice as many against it end the attempt
 
 # Designs.
 
 CAUTION = 1.28  # they are made for a belief this much wider, as the greedy optimum loses lock
-FOR_JUMPS = 0.12  # of the designs that are `checks`: those chosen to show a jump; the rest probe
-FOR_JUMPS_IF_DRIFTING = 0.55  # a tracker that has slipped by a fringe is lost until the next
+TESTED_LENGTH = 2.0  # of a shape that is too like a shift to allow for, but can be tested for
+EXTRA_TESTS = 1.5  # of the shape, times `checks`, while a goal or a suspicion calls for them
+SURVEY_POINTS = (12, 128)  # that cover the range: the fewest, and the most for narrow features
 CHECK_JOURNEY = 4  # measurements over which the way to a check is taken to be paid off
-TESTED = 0.25  # what one more probe may add to the knowledge of a term, for a run to stop
 IN_DOUBT = 1e-4  # the probability down to which a model has a say in them
 DISCRIMINATION = 3.0  # nats about the unknowns that one nat about the model is worth

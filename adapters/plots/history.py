@@ -55,7 +55,7 @@ class History:
 
     estimates: Thinned[Estimate]
     points: Thinned[Point]
-    smoothers: dict[str, Smoother]  # of each model that drifts
+    smoothers: dict[str, Smoother]  # of each model
     _count: int
 
     def __init__(self, config: StreamConfig, with_estimates: bool = True) -> None:
@@ -68,8 +68,7 @@ class History:
         if entry.measurement is None or estimator.count == self._count:
             return
         if not self._count:
-            drifting = [(index, each) for index, each in enumerate(estimator.models) if each.drift]
-            self.smoothers = {each.name: Smoother(each, index) for index, each in drifting}
+            self.smoothers = {x.name: Smoother(x, i) for i, x in enumerate(estimator.models)}
         self._count = estimator.count
         if self._with_estimates and self.estimates.wants_next():
             self.estimates.keep(estimator.interim_estimate())
@@ -98,9 +97,9 @@ def stacked(curves: dict[str, Curve]) -> Array:
 
 
 def _fits(estimator: Estimator, row: Row) -> dict[str, Array]:
-    regime, fits = estimator.belief.regime, {}
+    fits = {}
     settings = dict(zip(estimator.config.settings, np.array(row[SETTINGS:])[:, None], strict=True))
-    for index, engine in enumerate(regime.rivals.engines):
-        sample = regime.sample() if index == regime.rivals.best else engine.sample(coarse=True)
-        fits[engine.model.name] = stacked(summary.curves(engine.model, sample, settings))[:, :, 0]
+    for rival in estimator.belief.segment.rivals:
+        curves = summary.curves(rival.model, rival.sample(), settings)
+        fits[rival.model.name] = stacked(curves)[:, :, 0]
     return fits

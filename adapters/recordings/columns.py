@@ -44,6 +44,9 @@ class Columns:
     axes: dict[str, int] = field(default_factory=dict)
     texts: frozenset[str] = frozenset()  # the keys whose cells are names
     knobs: Mapping[str, SettingConfig] = field(default_factory=dict)
+    # With no drift in the config, times only give a found drift its unit. Many files have a clock
+    # in some local format, so one that cannot be read is then left out, and costs no row.
+    needs_time: bool = True
 
     @classmethod
     def of(cls, config: StreamConfig, channels: Sequence[str]) -> "Columns":
@@ -59,8 +62,7 @@ class Columns:
         for key in config.columns:
             if key not in known:
                 raise ConfigError(f"columns: unknown key {key!r}; {suggest(key, known)}")
-        # Many files have a clock column in some local format; without drift it does not matter.
-        useful = [*extras, "time"] if config.drifts else extras
+        useful = [*extras, "time"]
         listed = {key: key for key in (*needed, *selection.fields)} | config.columns
         columns = cls(
             tuple(config.settings),
@@ -70,6 +72,7 @@ class Columns:
             axes={k: x.axis for k, x in listed.items() if not isinstance(x, str | int) and x.axis},
             texts=frozenset([*config.labels, *selection.labels]),
             knobs=config.settings,
+            needs_time=config.drifts or "time" in listed,
         )
         for key, each in listed.items():
             if not isinstance(each, str | int) and each.formula is not None:
@@ -100,6 +103,9 @@ class Columns:
         formula = Formula(text, [ROW, *inputs], shorthands)
         required = {name: each for name, each in self.required.items() if name != key} | inputs
         return replace(self, required=required, formulas=self.formulas | {key: formula})
+
+    def without_time(self) -> "Columns":
+        return replace(self, optional=tuple(key for key in self.optional if key != "time"))
 
     def as_one_complex_value(self) -> "Columns":
         required = {key: each for key, each in self.required.items() if key not in QUADRATURES}
@@ -156,6 +162,7 @@ class Columns:
             f"the column {quote(name)} is not used; if it is the {key}, add {key} = {name!r} "
             "under [streams.NAME.columns]"
             for key, pattern in _MEANT_AS.items()
+            if key != "time" or self.needs_time
             if key in self.optional and not any(x.startswith(key) for x in (*found, *self.formulas))
             for name in unused
             if any(

@@ -26,6 +26,8 @@ def read_grid(
 ) -> Iterator[Record]:
     if columns.required.get("I") == "I" and not has(dataset, "I") and has(dataset, SINGLE_CHANNEL):
         columns = columns.as_one_complex_value()
+    if not (columns.needs_time or _has_a_sound_clock(dataset, columns)):
+        columns = columns.without_time()
     skips.place, chosen = "row", choose(dataset, columns, skips)
     grid = _Grid(chosen, columns.axes, dataset.contents)
     for key in (each for each in columns.channels if each in chosen):
@@ -34,7 +36,8 @@ def read_grid(
     clock = next((key for key in chosen if columns.is_clock(key)), None)
     for number, row in enumerate(grid.rows(clock, columns.texts), 1):
         empty = [key for key, each in row.items() if not _is_there(each)]
-        needed = [key for key in empty if key in columns.required or key == clock]
+        needed = [key for key in empty if key in columns.required]
+        needed += [key for key in empty if key == clock and columns.needs_time]
         if needed:
             skips.add(
                 Skip.EMPTY, number, f"{columns.required.get(needed[0], 'time')!r} has no number"
@@ -50,6 +53,18 @@ def read_grid(
         if on_progress:
             on_progress(number / math.prod(grid.shape))
         yield Record(number, Entry(found))
+
+
+def _has_a_sound_clock(dataset: Dataset, columns: Columns) -> bool:
+    """Whether its times are seconds that fit the readings, and so add no row and lose none."""
+    try:
+        chosen = choose(dataset, columns, Skips())
+        grid = _Grid(chosen, columns.axes, dataset.contents)
+        next(grid.rows("time" if "time" in chosen else None, columns.texts), None)
+    except InputError:
+        return False
+    sizes = [math.prod(each.shape) for key, each in chosen.items() if key != "time"]
+    return math.prod(grid.shape) == max(sizes)
 
 
 class _Grid:

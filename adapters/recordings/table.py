@@ -41,7 +41,12 @@ def read_table(lines: Iterator[Line], columns: Columns, skips: Skips) -> Iterato
     lines = join_quoted(lines)
     sample = _sample(lines)
     columns, row = with_timebase(columns, sample, skips), -1
-    table = _Table(sample, columns)
+    try:
+        table = _Table(sample, columns)
+    except InputError:
+        if columns.needs_time:
+            raise
+        table = _Table(sample, columns := columns.without_time())
     skips.notices += table.ignored()
     for line in table.layout.doubtful:
         skips.add(Skip.PREAMBLE, line.number)
@@ -134,14 +139,21 @@ class _Table:
                 else:
                     number = to_number(cell, self._marks.get(key))
             except ValueError as error:
+                if is_clock and not self._columns.needs_time:
+                    continue
                 raise ValueError(f"{self._label(key)}: {quote(cell)} {error}") from None
             if number is not None:
                 numbers[key] = number
-            elif key in self._columns.required or is_clock:
+            elif key in self._columns.required or (is_clock and self._columns.needs_time):
                 empty.append(key)
-        if objection := self.shape.objection(cells, self._positions.values(), len(self._header)):
+        needed = [
+            index
+            for key, index in self._positions.items()
+            if self._columns.needs_time or not self._columns.is_clock(key)
+        ]
+        if objection := self.shape.objection(cells, needed, len(self._header)):
             raise ValueError(objection)
-        if not ended and max(self._positions.values()) + 1 == len(cells) < self.shape.width:
+        if not ended and max(needed) + 1 == len(cells) < self.shape.width:
             raise ValueError("the file ends in the middle of this row")
         if empty:
             raise _EmptyCellError(f"{self._label(empty[0])} has no number")

@@ -1,4 +1,4 @@
-"""Says how far an estimate can be trusted, in plain words."""
+"""Says how far an estimate can be trusted: one warning for each cause, the most useful first."""
 
 import math
 from collections.abc import Iterator
@@ -7,169 +7,178 @@ import numpy as np
 from scipy import special
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.belief import findings
-from nextshot.algorithms.belief.guide import Guide
-from nextshot.algorithms.belief.supervisor import Supervisor
+from nextshot.algorithms.belief import wording
+from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.belief.verdict import Verdict
-from nextshot.algorithms.messages import Caution, Health, WarningCode
+from nextshot.algorithms.doubt.departures import is_dark
+from nextshot.algorithms.doubt.findings import Finding
+from nextshot.algorithms.doubt.history import COUNTED
+from nextshot.algorithms.messages import Allowance, Caution, Health, WarningCode
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Sample, mean_and_sd
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.shape import count_modes
 from nextshot.algorithms.readings.clock import Clock
 
+# What makes the rest meaningless comes first, and then what is likeliest to be their cause.
+_ORDER: list[WarningCode] = [
+    *("no_signal", "lock_lost", "at_edge", "ambiguous", "moving", "changed", "poor_fit"),
+    *("wrong_interval", "outliers", "uninformed", "unsolved"),
+]
+_CHANGE_STANDS = 2000  # rows for which a change is warned of
 _SETTLED = 3  # times as long as the last stretch between two restarts
-_ENOUGH_ROWS = 50
+_ENOUGH_ROWS = 50  # to have learnt something
+_LAST_ROWS = 8  # that show whether the lock is lost
+_SELDOM = 1e-4  # the chance below which a number of junk readings is too many
 _EDGE = 0.08  # of a prior's range
-_AT_THE_EDGE = 3.0  # in z
 _SLOWER = 2.0  # times the `interval`
-_WORDS: dict[str, tuple[WarningCode, str]] = {
-    "ambiguous": ("ambiguous", "The data allow separate answers for {}; the mean may lie between."),
-    "lock_lost": ("lock_lost", "Recent readings contradict the estimate, or the stated noise."),
-    "unsolved": (
-        "unsolved",
-        "The engine has not taken in all of the readings exactly; narrow the priors.",
-    ),
-    "restarts": ("moving", "The stream keeps restarting: the model may lack a drift."),
-    "restarted": (
-        "changed",
-        "The system changed, so the search began again. The estimate is of the last {:,} readings, "
-        "and leaves out the {:,} before them.",
-    ),
-    "dark": (
-        "no_signal",
-        "The last {:,} readings show no signal, and are left out until it is back or is found "
-        "elsewhere. Check the cables, the drive and the range of the settings.",
-    ),
-    "interval": (
-        "wrong_interval",
-        "Readings arrive about every {0:.2g} s, so interval = {1:g} understates the drift between "
-        "them: set interval = {0:.2g}, or remove it.",
-    ),
-    "uninformed": (
-        "uninformed",
-        "The readings have said next to nothing about {} yet; check that its prior holds the "
-        "truth, in the same unit as the settings.",
-    ),
-    "mostly junk": ("poor_fit", "No model explains the data: {:.0%} of readings were set aside."),
-    "scatter": (
-        "poor_fit",
-        "Readings scatter {:.2g} times more than the stated noise: that is understated, or no "
-        "model explains the data.{}{}",
-    ),
-    "streaks": (
-        "poor_fit",
-        "The residuals run in streaks: no model explains all of the data, and the error bars may "
-        "be too narrow.",
-    ),
-    "junk": ("outliers", "{:.1%} of recent readings were junk, more than `outliers` expects."),
-    "edge": ("at_edge", "{} is pressed against the {} edge of its prior; widen that if you can."),
-    "tail": ("at_edge", "{} is {:.0f} sd from the centre of its prior, which may hold it back."),
-}
 
 
-def _caution(kind: str, *details: object) -> Caution:
-    code, message = _WORDS[kind]
-    return Caution(code=code, message=message.format(*details))
+def report(stream: Stream, verdict: Verdict, clock: Clock) -> Health:
+    """Of the best model."""
+    rival = stream.segment.rivals[verdict.best]
+    model = rival.model
+    posterior = verdict.own.posteriors[verdict.best]
+    assessment = verdict.assessment
+    is_followed = bool(assessment and assessment.is_followed)
+    quoted = verdict.quoted(verdict.best)
+    plain = quoted if is_followed else verdict.own.reference(verdict.best)
 
-
-def report(belief: Supervisor, verdict: Verdict, sample: Sample, clock: Clock) -> Health:
-    """Of the best model, whose draws are `sample`."""
-    engine, posterior = belief.regime.rivals.engines[verdict.best], verdict.posteriors[verdict.best]
-    guided, interval = bool(belief.regime.guide), engine.model.stream.interval
-    plain = verdict.widened(verdict.best)
-    pairs = zip(engine.model.space.names, plain.points, strict=False)
-    single = guided or (posterior.tracking and not np.any(posterior.labels))
-    modes = {} if single else {name: count_modes(z, plain.weights) for name, z in pairs}
-    found = list(findings.of(belief, verdict))
-    warnings = [
-        *_about_changes(belief),
-        *(Caution(code=code, message=each.message) for each, code in found if code),
-        *_about_the_fit(belief, verdict),
-        *_about_the_edges(engine.model, sample if guided else plain, belief.regime.guide),
-    ]
-    if interval and engine.model.drift and clock.pace > math.log(_SLOWER):
-        warnings.append(_caution("interval", interval * math.exp(clock.pace), interval))
-    if unlearnt := _unlearnt(belief, engine.model, sample):
-        warnings.append(_caution("uninformed", ", ".join(unlearnt)))
+    modes = {}
+    if not (is_followed or (posterior.tracking and not np.any(posterior.labels))):
+        pairs = zip(model.space.names, plain.points, strict=False)
+        modes = {name: count_modes(z, plain.weights) for name, z in pairs}
+    said: dict[WarningCode, str] = {}
+    for code, message in (
+        *_about_departures(stream, verdict),
+        *_about_restarts(stream, verdict),
+        *_about_junk(stream, verdict),
+        *_about_the_edges(model, plain),
+    ):
+        said.setdefault(code, message)
     if split := [name for name, count in modes.items() if count > 1]:
-        warnings.insert(0, _caution("ambiguous", ", ".join(split)))
+        said["ambiguous"] = wording.AMBIGUOUS.format(", ".join(split))
+    interval = model.stream.interval
+    if interval and model.drift and clock.pace > math.log(_SLOWER):
+        said["wrong_interval"] = wording.INTERVAL.format(interval * math.exp(clock.pace), interval)
+    if "no_signal" not in said and (unlearnt := _unlearnt(stream, model, quoted)):
+        said["uninformed"] = wording.UNINFORMED.format(", ".join(unlearnt))
+    if not (posterior.solved or is_followed):
+        said["unsolved"] = wording.UNSOLVED
+
+    is_tracking = (is_followed or posterior.tracking) and verdict.chance_of_restart < 0.5
     return Health(
-        state="tracking" if (guided or posterior.tracking) and not belief.blackout else "searching",
+        state="tracking" if is_tracking and "no_signal" not in said else "searching",
         modes=max(modes.values(), default=1),
-        outliers=verdict.outliers,
-        restarts=belief.restarts,
-        fit=verdict.tally.fit,
-        effective_share=engine.effective_share,
-        warnings=warnings,
-        allowances=[each for each, _ in found],
+        outliers=stream.junk + rival.history.junk + (assessment.junk if assessment else 0),
+        restarts=stream.restarts,
+        fit=assessment.fit if assessment else 1.0,
+        effective_share=rival.engine.effective_share,
+        warnings=[Caution(code=code, message=said[code]) for code in _ORDER if code in said],
+        allowances=list(_allowances(stream, verdict)),
     )
 
 
-def _about_changes(belief: Supervisor) -> Iterator[Caution]:
-    rows = belief.regime.rows
-    if belief.blackout:
-        yield _caution("dark", belief.blackout.rows)
-    if belief.dropped and rows < max(tuning.FADING_ROWS, belief.last_stretch):
-        yield _caution("restarted", rows, belief.dropped)
-    if rows < _SETTLED * belief.last_stretch:
-        yield _caution("restarts")
+def _allowances(stream: Stream, verdict: Verdict) -> Iterator[Allowance]:
+    assessment = verdict.assessment
+    if not assessment:
+        return
+    history = stream.segment.rivals[verdict.best].history
+    for each in assessment.findings:
+        if each.probability >= tuning.WORTH_SAYING and each.cause != "no_signal":
+            yield Allowance(
+                cause=each.cause,
+                parameter=wording.parameter_of(history.model, each),
+                probability=each.probability,
+                message=wording.seen(history, each),
+            )
+    if dark := history.dark + assessment.dark:
+        chances = [each.probability for each in assessment.findings if each.cause == "no_signal"]
+        message = wording.LEFT_OUT.format(dark)
+        yield Allowance(cause="no_signal", probability=max(chances, default=1.0), message=message)
 
 
-def _about_the_fit(belief: Supervisor, verdict: Verdict) -> Iterator[Caution]:
-    regime, tally, audit = belief.regime, verdict.tally, verdict.audit
-    stream, explained = regime.rivals.leader.model.stream, bool(audit and audit.doubts)
-    # What surprised the forecasts may since have been explained, by solving again or by a flaw.
-    since, start = verdict.since_alarm, max(len(regime.history) - verdict.alarm.rows, 0)
-    unexplained = since.junk > 1 or since.dispersion(0.01) > (audit.redundancy if audit else 1)
-    alarmed = verdict.alarm.nats >= tuning.ALARM + tuning.SUSPICION
-    if alarmed and unexplained and regime.ledger.revisits(regime.history, start):
-        yield _caution("lock_lost")
-    if not (verdict.posteriors[verdict.best].solved or regime.guide):
-        yield _caution("unsolved")
-    usual_junk, allowed = stream.outliers or 0.0, findings.excess_scatter(verdict)
-    fits = [t.fit for t in (tally, verdict.overall) if t.dispersion(1e-4) > 1]
-    scatter = allowed if explained else math.sqrt(max(fits, default=1.0))
-    if tally.junk >= 3 and tally.junk_share > 0.25 + usual_junk:
-        yield _caution("mostly junk", tally.junk_share)
-    elif scatter**2 > 1.25:
-        more = f" Error bars and model odds allow for {allowed:.2g} times." * (allowed >= 1.05)
-        stated = isinstance(stream.sigma, float) and scatter * stream.sigma
-        cure = f" If it is noise, set sigma = {stated:.2g}, or learn it." if stated else ""
-        yield _caution("scatter", scatter, more, cure)
-    elif tally.patterned and not explained:
-        yield _caution("streaks")
-    expected = max(usual_junk, 1e-3) * (tally.junk + tally.kept)
-    if tally.junk >= 3 and special.gammainc(tally.junk, expected) < 1e-4:
-        yield _caution("junk", tally.junk_share)
+def _about_departures(stream: Stream, verdict: Verdict) -> Iterator[tuple[WarningCode, str]]:
+    """Each cause that is sure. If it is only sure that there is one, the likeliest that may be."""
+    assessment = verdict.assessment
+    if not assessment or verdict.chance_of_restart > tuning.LIKELY:
+        return
+    history = stream.segment.rivals[verdict.best].history
+    if is_dark(assessment.departures) and assessment.is_followed:
+        yield "no_signal", wording.DARK.format(history.dark + assessment.dark)
+        return
+    sure = [each for each in assessment.findings if each.probability > tuning.SURE]
+    sure = sure or [x for x in assessment.findings if x.probability_of_kind > tuning.SURE][:1]
+    # A wrong shape is the more useful thing to hear of, if there is noise as well.
+    for each in sorted(sure, key=lambda each: each.cause != "missing_term"):
+        if code := _code_of(each):
+            yield code, f"{wording.seen(history, each)} {wording.cure(history, each)}".strip()
+    if not sure and assessment.log_odds > -math.log1p(-tuning.SURE):
+        yield "poor_fit", wording.UNCLEAR
 
 
-def _unlearnt(belief: Supervisor, model: Model, sample: Sample) -> list[str]:
+def _code_of(finding: Finding) -> WarningCode | None:
+    if finding.cause == "jumps":
+        number, _, since, _ = finding.figures
+        return None if since > _CHANGE_STANDS else "changed" if number == 1 else "moving"
+    if finding.cause == "no_signal":
+        return None
+    return "moving" if finding.cause == "drift" else "poor_fit"
+
+
+def _about_restarts(stream: Stream, verdict: Verdict) -> Iterator[tuple[WarningCode, str]]:
+    rows = stream.segment.rows
+    if verdict.chance_of_restart > 0.5:
+        yield "lock_lost", wording.LOCK_LOST
+    if stream.dropped and rows < max(_CHANGE_STANDS, stream.last_stretch):
+        yield "changed", wording.RESTARTED.format(rows, stream.dropped)
+    if rows < _SETTLED * stream.last_stretch:
+        yield "moving", wording.RESTARTS
+
+
+def _about_junk(stream: Stream, verdict: Verdict) -> Iterator[tuple[WarningCode, str]]:
+    assessment = verdict.assessment
+    if not assessment:
+        return
+    history = stream.segment.rivals[verdict.best].history
+    weighing = verdict.own.weighings[verdict.best]
+    counted = weighing.fit.problem.expansion.counted if weighing else history.notes[:, COUNTED] > 0
+    expected = max(history.model.outliers.share, 1e-3)
+
+    def is_too_many(junk: float, rows: int) -> bool:
+        return junk >= 3 and special.gammainc(junk, expected * rows) < _SELDOM
+
+    share = assessment.junk / assessment.rows
+    if is_too_many(np.sum(~counted[-_LAST_ROWS:]), _LAST_ROWS) and history.updates > 1:
+        yield "lock_lost", wording.LOCK_LOST
+    if is_too_many(assessment.junk, assessment.rows):
+        yield "outliers", wording.JUNK.format(share)
+        if share > 0.25 + expected:
+            yield "poor_fit", wording.MOSTLY_JUNK.format(share)
+
+
+def _unlearnt(stream: Stream, model: Model, sample: Sample) -> list[str]:
     """The targets, if after many readings all of them are still as their priors have them."""
     space = model.space
     names = [name for name in space.names if name in model.stream.target]
     names = names or [space.names[index] for index in model.formula_coordinates]
-    if belief.regime.rows < _ENOUGH_ROWS or not names:
+    if stream.segment.rows < _ENOUGH_ROWS or not names:
         return []
-    prior = model.drift.diffuse(Gaussian.standard(space.dimension), belief.age)
-    (means, sds), rows = mean_and_sd(*sample), [space.names.index(name) for name in names]
-    same = (sds > 0.9 * prior.sds) & (np.abs(means - prior.mean) < 0.3 * prior.sds)
-    return names if same[rows].all() else []
+    prior = model.drift.diffuse(Gaussian.standard(space.dimension), stream.age)
+    means, sds = mean_and_sd(*sample)
+    is_as_before = (sds > 0.9 * prior.sds) & (np.abs(means - prior.mean) < 0.3 * prior.sds)
+    return names if is_as_before[[space.names.index(name) for name in names]].all() else []
 
 
-def _about_the_edges(model: Model, sample: Sample, guide: Guide | None) -> Iterator[Caution]:
+def _about_the_edges(model: Model, sample: Sample) -> Iterator[tuple[WarningCode, str]]:
     space = model.space
-    for index, (name, axis) in enumerate(zip(space.names, space.axes, strict=False)):
-        z = sample.points[index]
-        place = special.ndtr(z) if axis.bounded else z
-        mean = float(place.dot(sample.weights))
-        if axis.bounded:
-            # A posterior that falls away exponentially from an edge has its mean one sd from it.
-            sd = math.sqrt(float(np.square(place - mean).dot(sample.weights)))
-            # A drift that has pushed a guide to the edge leaves its sd without meaning.
-            if guide and abs(guide.belief.mean[index]) > _AT_THE_EDGE:
-                yield _caution("edge", name, "lower" if guide.belief.mean[index] < 0 else "upper")
-            elif min(mean, 1 - mean) < min(1.3 * sd, _EDGE):
-                yield _caution("edge", name, "lower" if mean < 0.5 else "upper")
+    sentences = []
+    for name, axis, z in zip(space.names, space.axes, sample.points, strict=False):
+        mean, sd = map(float, mean_and_sd(special.ndtr(z) if axis.bounded else z, sample.weights))
+        # A posterior that falls away exponentially from an edge has its mean one sd from it.
+        if axis.bounded and min(mean, 1 - mean) < min(1.3 * sd, _EDGE):
+            sentences.append(wording.EDGE.format(name, "lower" if mean < 0.5 else "upper"))
         elif space.priors[name].normal and not space.priors[name].drift and abs(mean) > 4:
-            yield _caution("tail", name, abs(mean))
+            sentences.append(wording.TAIL.format(name, abs(mean)))
+    if sentences:
+        yield "at_edge", " ".join(sentences)

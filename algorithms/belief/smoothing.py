@@ -1,28 +1,32 @@
-"""Where a drifting unknown was at each earlier time, given the later readings too.
+"""Where an unknown that moves was at each earlier time, given the later readings too.
 
-This is the smoother of Rauch, Tung and Striebel. Given the unknowns at one measurement, those at
-the one before are a linear function of them, plus noise. Such steps back compose exactly, so a long
-stream can be thinned to a bounded number of times with no loss at those.
+The path is the posterior of the leading hypothesis's chains and steps (see `doubt`), so it has a
+jump where that has one. A history merges its older rows, so each stretch of the path is kept just
+before that, with some hundreds of later readings behind it. Long paths are thinned evenly.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from numpy.typing import NDArray
 
-from nextshot.algorithms.belief.guide import Guide
-from nextshot.algorithms.belief.supervisor import Supervisor
+from nextshot.algorithms.belief.rival import Rival
+from nextshot.algorithms.belief.stream import Stream
+from nextshot.algorithms.doubt import motion, pooling
+from nextshot.algorithms.doubt.fitting import Fit
+from nextshot.algorithms.doubt.history import SECONDS, UPDATE
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
-from nextshot.algorithms.numerics.gaussian import Gaussian
-from nextshot.algorithms.numerics.periodic import wrapped
 
 _MOST_TIMES = 2048
 _INTERVAL = 1.959964  # sds
 
 
 class Path(NamedTuple):
-    """Seconds are from the first measurement, and `low` to `high` is the central 95% band."""
+    """Seconds are from the first measurement, and `low` to `high` is the central 95% band.
+
+    If the readings have no times, each counts as one second.
+    """
 
     seconds: Array
     mean: Array
@@ -31,83 +35,114 @@ class Path(NamedTuple):
     high: Array
 
 
-class _StepBack(NamedTuple):
-    """The unknowns at `seconds` are gain @ (those at the next time) + offset + noise."""
-
-    seconds: float
-    gain: Array
-    offset: Array
-    covariance: Array
-
-    def then(self, later: "_StepBack") -> "_StepBack":
-        spread = self.covariance + self.gain @ later.covariance @ self.gain.T
-        offset = self.offset + self.gain @ later.offset
-        return _StepBack(self.seconds, self.gain @ later.gain, offset, spread)
-
-
 class Smoother:
-    """For one of a stream's models. Show it the belief after each measurement."""
+    """For one of a stream's models. Show it the stream after each measurement."""
 
     def __init__(self, model: Model, index: int) -> None:
-        self._model, self._index = model, index
-        self._steps: list[_StepBack] = []
-        self._count, self._stride = 0, 1
-        self._last: Guide | None = None
-        self._seconds, self._dispersion, self._breaks = 0.0, 1.0, (0, 0)
+        self._model = model
+        self._index = index
+        self._rival: Rival | None = None
+        self._stride = 1  # updates between the times that are kept
+        self._moved = set(model.drift.drifting)
+        self._rows = 0  # of the rival, when last seen
+        self._updates = 0  # of the whole stream
+        self._age = 0.0
+        self._kept_until = 0  # the update of the rival's from which the path is still open
+        # Each row: the stream's update and seconds, then each scaled unknown's mean, then its sd.
+        self._kept = np.empty((0, 2 + 2 * model.space.dimension))
 
-    def see(self, stream: Supervisor) -> None:
-        if stream.blackout:
-            return
-        regime, model = stream.regime, self._model
-        engine, now = regime.rivals.engines[self._index], regime.guide
-        if not (now and now.model == self._index):
-            belief = engine.gaussian or Gaussian.fit(*engine.sample(coarse=True))
-            now = Guide(self._index, belief, np.zeros(len(belief.mean)), True)
-        breaks = stream.restarts, len(regime.ledger.leaps)
-        if last := self._last:
-            mean = wrapped(now.belief.mean[:, None], last.belief.mean, model.space.periodic)[:, 0]
-            now = now._replace(belief=now.belief._replace(mean=mean))
-            self._add(self._step_back(last, stream.age - self._seconds, breaks > self._breaks))
-        self._last, self._seconds, self._breaks = now, stream.age, breaks
-        self._dispersion = regime.dispersion
+    @np.errstate(all="ignore")
+    def see(self, stream: Stream) -> None:
+        rival = stream.segment.rivals[self._index]
+        history = rival.history
+        self._updates += 1
+        self._age = stream.age
+        if self._rival and self._rival is not rival:
+            self._keep(self._rival, self._rival.history.updates - history.updates, False)
+            self._kept_until = 0
+        elif len(history) + history.count - self._rows >= (capacity := pooling.capacity(history)):
+            self._keep(rival, int(history.notes[-min(capacity // 4, len(history)), UPDATE]), True)
+        self._rival = rival
+        self._rows = history.count
 
+    @np.errstate(all="ignore")
     def paths(self) -> dict[str, Path]:
-        """Of each unknown that has a drift."""
-        if self._last is None:
+        """Of each unknown that has a drift, or that was found to move."""
+        if self._rival is None:
             return {}
-        mean, root = self._last.belief
-        covariance = root @ root.T
-        found = [(self._seconds, mean, covariance.diagonal())]
-        for step in reversed(self._steps):
-            mean = step.gain @ mean + step.offset
-            covariance = step.gain @ covariance @ step.gain.T + step.covariance
-            found.append((step.seconds, mean, covariance.diagonal()))
-        seconds, means, variances = map(np.array, zip(*found[::-1], strict=True))
-        space, paths = self._model.space, {}
-        for index in self._model.drift.drifting:
-            middle = space.axes[index].value(means[:, index])
-            sd = space.axes[index].scale * np.sqrt(np.abs(variances[:, index]) * self._dispersion)
-            band = middle - _INTERVAL * sd, middle + _INTERVAL * sd
-            paths[space.names[index]] = Path(seconds, middle, sd, *band)
+        table = self._thinned(np.vstack([self._kept, self._stretch(self._rival, np.inf, True)]))
+        space = self._model.space
+        times = table[:, 1 if self._age else 0]
+        paths = {}
+        for index in sorted(self._moved) if len(table) else ():
+            axis = space.axes[index]
+            mean, sd = table[:, 2 + index :: space.dimension].T
+            middle, low, high = (
+                axis.value(axis.from_scaled(mean + sds * sd)) for sds in (0, -_INTERVAL, _INTERVAL)
+            )
+            paths[space.names[index]] = Path(
+                times, middle, (high - low) / (2 * _INTERVAL), low, high
+            )
         return paths
 
-    def _step_back(self, last: Guide, elapsed: float, broken: bool) -> _StepBack:
-        """Across a restart or a jump, later readings say nothing of earlier values."""
-        (mean, root), keeps = last.belief, np.ones(len(last.belief.mean))
-        for index, process in self._model.drift.processes.items():
-            keeps[index] = process.keep_and_sd(elapsed, 1.0)[0]
-        ahead, covariance = last.after(self._model, elapsed), root @ root.T
-        shared = covariance * keeps * (not broken)
-        gain = linalg.cho_solve((ahead.factor, True), shared.T, check_finite=False).T
-        return _StepBack(
-            self._seconds, gain, mean - gain @ ahead.mean, covariance - gain @ shared.T
-        )
+    def _keep(self, rival: Rival, until: int, is_current: bool) -> None:
+        self._kept = self._thinned(np.vstack([self._kept, self._stretch(rival, until, is_current)]))
+        self._kept_until = max(until, self._kept_until)
 
-    def _add(self, step: _StepBack) -> None:
-        if self._count % self._stride:
-            step = self._steps.pop().then(step)
-        self._steps.append(step)
-        self._count += 1
-        if self._count == _MOST_TIMES * self._stride:
-            pairs = zip(self._steps[::2], self._steps[1::2], strict=True)
-            self._steps, self._stride = [a.then(b) for a, b in pairs], 2 * self._stride
+    def _thinned(self, table: Array) -> Array:
+        while len(table) > _MOST_TIMES:
+            self._stride *= 2
+            table = table[np.unique(table[:, 0] // self._stride, return_index=True)[1]]
+        return table
+
+    def _stretch(self, rival: Rival, until: float, is_current: bool) -> Array:
+        """Rows as in `_kept`, for the rival's updates that are still open, before `until`."""
+        history = rival.history
+        if not (self._moved or rival.followed or until == np.inf):
+            return self._kept[:0]
+        fit = rival.leading_fit(until if not is_current else None)
+        if fit is None:
+            return self._kept[:0]
+        problem = fit.problem
+        rows = np.maximum(problem.nodes - problem.dimension, 0)
+        own = problem.history.notes[rows, UPDATE]
+        updates = own + self._updates - history.updates
+        nodes = np.flatnonzero((self._kept_until <= own) & (own < until))
+        nodes = nodes[np.unique(updates[nodes] // self._stride, return_index=True)[1]]
+        self._moved.update(motion.walking(self._model, fit.departures))
+        self._moved.update(each.coordinate for each in fit.steps)
+        seconds = problem.history.notes[rows[nodes], SECONDS] + self._age - history.seconds
+        return np.column_stack([updates[nodes], seconds, *_moments(fit, nodes)])
+
+
+def _moments(fit: Fit, nodes: NDArray[np.intp]) -> tuple[Array, Array]:
+    """Each scaled unknown's mean and sd at those nodes, as (nodes, coordinates)."""
+    problem = fit.problem
+    regression = fit.regression
+    rows = np.maximum(problem.nodes[nodes] - problem.dimension, 0)
+    updates = problem.history.notes[rows, UPDATE]
+    walking = motion.walking(problem.model, fit.departures)
+    first = len(regression.coefficients) - problem.dimension
+    # A noise level that drifts is in no linear problem, so it keeps the filter's own figures.
+    shape = (problem.dimension, len(problem.history))
+    points, sds = (np.broadcast_to(each, shape)[:, rows] for each in problem.expansion[:2])
+    means = problem.model.space.scaled(points)
+    sds = sds.copy()
+    for index in problem.model.formula_coordinates:
+        # The value then is the present one, less each step since, plus the chain.
+        weights = np.zeros((len(nodes), len(regression.coefficients)))
+        weights[:, first + index] = 1.0
+        for place, step in enumerate(fit.steps, first - len(fit.steps)):
+            if step.coordinate == index:
+                weights[:, place] = -step.size * (updates < step.update)
+        means[index] = problem.origin[index] + weights @ regression.coefficients
+        response = weights @ regression.root
+        variances = np.zeros(len(nodes))
+        if index in walking and regression.chains and len(nodes):
+            path, moves = regression.path(walking.index(index), nodes)
+            means[index] += path
+            response += moves
+            variances = regression.chains.variances(walking.index(index), nodes)
+        variances += np.square(response).sum(axis=1)
+        sds[index] = np.sqrt(variances) * fit.hypothesis.scale / problem.expansion.scale
+    return means.T, sds.T

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nextshot.algorithms.doubt.assessment import Assessment
+from nextshot.algorithms.doubt.departures import Walk
 from nextshot.algorithms.messages import Figures, Summary
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import (
@@ -84,6 +86,16 @@ def beside(quoted: dict[str, Summary], written: dict[str, Summary]) -> dict[str,
         return mine.model_copy(update={"as_written": Figures(**plain.model_dump())})
 
     return {name: joined(each, written.get(name, each)) for name, each in quoted.items()}
+
+
+def drift_rates(model: Model, assessment: Assessment | None) -> dict[str, Summary]:
+    """Of each unknown that more likely than not has a walk, with any declared drift included."""
+    rates = {}
+    for each in assessment.findings if assessment else ():
+        if isinstance(each.departure, Walk) and each.probability > 0.5:
+            figures = dict(zip(("mean", "sd", "low", "high"), each.figures, strict=True))
+            rates[model.space.names[each.departure.coordinate]] = Summary.model_validate(figures)
+    return rates
 
 
 def curves(model: Model, sample: Sample, settings: dict[str, Array]) -> dict[str, Curve]:

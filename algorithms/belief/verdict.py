@@ -1,104 +1,152 @@
-"""What a stream's readings come to: each model's posterior, and how far the best one is trusted."""
+"""What a stream's readings come to: each model's probability, and its posterior as users get it.
 
-from typing import Self
+That is the engine's posterior, or the followed one, with the corrections of an `Assessment`. While
+a restart is possible but not sure, the challenger's posterior is mixed in by its odds.
+"""
 
 import numpy as np
+from scipy import special
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.audit.audit import Audit
-from nextshot.algorithms.belief import allowance
-from nextshot.algorithms.belief.regime import Regime
-from nextshot.algorithms.belief.supervisor import Supervisor
-from nextshot.algorithms.belief.widening import widened
-from nextshot.algorithms.checks.residuals import Residuals, Tally
-from nextshot.algorithms.numerics.arrays import Sample
-from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.belief.segment import Segment
+from nextshot.algorithms.belief.stream import Stream
+from nextshot.algorithms.doubt.assessment import Assessment, Correction, corrected_coordinates
+from nextshot.algorithms.engines.base import Posterior
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.models.transforms import BOUND
+from nextshot.algorithms.numerics.arrays import Array, Sample, normalise, resample
+from nextshot.algorithms.numerics.mixture import label_modes
+from nextshot.algorithms.numerics.quadrature import summary_nodes
 
-_LIKELY = 1e-3  # the chance below which error bars allow for excess scatter, and then for all of it
+_DRAWS = 1024  # for each correction but the likeliest, which keeps all the posterior's points
+
+
+class SegmentVerdict:
+    """If `quick`, of the engines as they stand, and of the hypotheses as last reviewed."""
+
+    def __init__(self, segment: Segment, quick: bool) -> None:
+        self.segment = segment
+        self._quick = quick
+        rivals = segment.rivals
+        self.posteriors = [each.engine.posterior(quick or bool(each.followed)) for each in rivals]
+        evidences = [each.log_evidence for each in self.posteriors]
+        if quick:
+            self.weighings = [None for _ in rivals]
+            self.assessments = [each.recent_assessment() for each in rivals]
+        else:
+            pairs = zip(rivals, self.posteriors, strict=True)
+            self.weighings = [rival.weigh(posterior.sample) for rival, posterior in pairs]
+            self.assessments = [each and each.assessment for each in self.weighings]
+        self.probabilities, self.log_evidence = normalise(
+            segment.log_weights(evidences, self.assessments)
+        )
+        if quick:
+            self.probabilities = segment.probabilities()
+
+    def as_written(self, index: int) -> Sample:
+        points, weights = self.posteriors[index].sample
+        return Sample(self.segment.rivals[index].model.space.gathered(points, weights), weights)
+
+    def reference(self, index: int) -> Sample:
+        """The posterior that the corrections are made to."""
+        assessment = self.assessments[index]
+        if not assessment:
+            return self.as_written(index)
+        if not assessment.is_followed:
+            return _tempered(self.as_written(index), self.posteriors[index], assessment)
+        followed = self.segment.rivals[index].followed
+        belief = followed if self._quick and followed else assessment.belief
+        nodes = summary_nodes(len(belief.mean))
+        return Sample(belief.place(nodes.points), nodes.weights)
+
+    def quoted(self, index: int) -> Sample:
+        assessment = self.assessments[index]
+        corrections = assessment.corrections if assessment else []
+        return corrected(self.segment.rivals[index].model, self.reference(index), corrections)
 
 
 class Verdict:
-    """If `quick`, of the engines as they stand: one that has fallen behind does not catch up. It
-    then also takes over the audit of an `earlier` verdict, unless much has happened since."""
+    """`own` is of the stream's segment. `best` is the likeliest model."""
 
-    audit: Audit | None
+    def __init__(self, stream: Stream, quick: bool) -> None:
+        self.own = SegmentVerdict(stream.segment, quick)
+        self.probabilities = self.own.probabilities
+        self.chance_of_restart = 0.0
+        self._challenger = None
+        if stream.challenger and stream.challenger.rows:
+            challenger = SegmentVerdict(stream.challenger, quick)
+            log_odds = stream.log_odds
+            if not quick:
+                log_odds = stream.odds_of_restart(self.own.assessments, challenger.log_evidence)
+            if (chance := float(special.expit(log_odds))) > tuning.TAIL:
+                self.chance_of_restart = chance
+                self._challenger = challenger
+                self.probabilities = (
+                    1 - chance
+                ) * self.probabilities + chance * challenger.probabilities
+        self.best = int(self.probabilities.argmax())
+        self._quoted: dict[int, Sample] = {}
 
-    def __init__(
-        self, belief: Supervisor, quick: bool = False, earlier: Self | None = None
-    ) -> None:
-        regime = self._regime = belief.regime
-        self._engines, self._idle = regime.rivals.engines, belief.blackout and belief.blackout.idle
-        self.posteriors = [
-            engine.posterior(quick or bool(regime.guide)) for engine in self._engines
-        ]
-        evidences = [each.log_evidence for each in self.posteriors]
-        best = int(regime.rivals.probabilities(evidences).argmax())
-        self.best = best = regime.guide.model if regime.guide else best
-        recent = self.since_alarm = Tally()
-        self.alarm, posterior = max(regime.alarms[best].suspects), self.posteriors[best]
-        if len(regime.history):
-            found = regime.residuals(best, posterior.sample)
-            recent = found.tally()
-            if self.alarm.nats >= tuning.ALARM:
-                self.since_alarm = found.tally(slice(-self.alarm.rows, None))
-        self.tally, self.outliers = regime.older.plus(recent), regime.outliers + round(recent.junk)
-        # Error bars answer for all the readings behind them, and not only for the recent ones.
-        self.overall, leader = self.tally, self._engines[best]
-        if not regime.guide and (held := leader.held_rows) is not None:
-            found = Residuals.of_draws(leader.model, posterior.sample, held, regime.dispersion)
-            self.overall = found.tally()
-        self.dispersion = self.overall.fit if self.overall.dispersion(_LIKELY) > 1 else 1.0
-
-        view = regime.viewpoint(best, posterior)._replace(dispersion=self.dispersion)
-        names, targets = leader.model.space.names, leader.model.stream.target
-        wanted = tuple(names.index(name) for name in targets if name in names)
-        self._occasion, self._audited_at = (regime, best, bool(regime.guide)), regime.rows
-        self._borrowed = bool(quick and earlier and earlier._still_holds(self._occasion))
-        if earlier and self._borrowed:
-            self.audit, self._audited_at = earlier.audit, earlier._audited_at
-        else:
-            self.audit = regime.audit(view._replace(wanted=wanted))
-        redundancy = self.audit.redundancy if self.audit else 1.0
-        view = view._replace(dispersion=self.dispersion * redundancy)
-        scans = not (belief.blackout or self._borrowed)
-        self.leap = regime.leap(view, regime.shift(best)) if scans else None
-        self._inflation = view.dispersion
-        self.probabilities = regime.rivals.probabilities(evidences, self._inflation)
-        if regime.guide and self.probabilities.argmax() != best:
-            # As written, a rival with more freedom does better by mimicking the motion.
-            evidences[best] = max(*evidences, regime.score)
-            self.probabilities = regime.rivals.probabilities(evidences, self._inflation)
-
-    def as_written(self, index: int) -> Sample:
-        return widened(self._engines[index].model, self.posteriors[index], 1.0)
-
-    def widened(self, index: int) -> Sample:
-        """For the noise alone. The audit does better for the best model, if that is correlated."""
-        times = self.dispersion if index == self.best else self._inflation
-        return widened(self._engines[index].model, self.posteriors[index], times)
+    @property
+    def assessment(self) -> Assessment | None:
+        """Of the best model."""
+        return self.own.assessments[self.best]
 
     def quoted(self, index: int) -> Sample:
-        """A model's posterior as users get it."""
-        model, guide = self._engines[index].model, self._regime.guide
-        if index != self.best:
-            return self.widened(index)
-        sample = allowance.as_sample(guide.belief) if guide else self.widened(index)
-        before = sample
-        if self.audit and not (guide and self._borrowed):
-            sample = allowance.over_accounts(self.audit, None if guide else sample)
-        sample = allowance.with_leap(sample, self.leap)
-        if self._idle:
-            point = Gaussian(sample.points.dot(sample.weights), np.zeros((len(sample.points),) * 2))
-            if guide:
-                later = guide._replace(belief=point).after(model, self._idle)
-            else:
-                later = model.drift.diffuse(point, self._idle)
-            sample = Sample(sample.points + (later.mean - point.mean)[:, None], sample.weights)
-            sample = allowance.blurred(sample, later.factor)
-        return sample if sample is before else model.space.confined(*sample)
+        if index not in self._quoted:
+            sample = self.own.quoted(index)
+            if challenger := self._challenger:
+                chance = self.chance_of_restart * challenger.probabilities[index]
+                chance /= max(self.probabilities[index], 1e-300)
+                sample = _mixed([sample, challenger.quoted(index)], [1 - chance, chance])
+                space = self.own.segment.rivals[index].model.space
+                sample = Sample(space.gathered(*sample), sample.weights)
+            self._quoted[index] = sample
+        return self._quoted[index]
 
-    def _still_holds(self, occasion: tuple[Regime, int, bool]) -> bool:
-        rows, then = self._regime.rows, self._audited_at
-        return occasion == self._occasion and then <= rows < then + min(
-            then / 10, tuning.RECENT_ROWS
-        )
+
+def corrected(model: Model, reference: Sample, corrections: list[Correction]) -> Sample:
+    """The mixture of the reference under each correction."""
+    if not corrections:
+        return reference
+    space = model.space
+    own = corrected_coordinates(model)
+    likeliest = max(each.probability for each in corrections)
+    rng = np.random.default_rng(0)
+    parts = []
+    for probability, shift, root in corrections:
+        points, weights = reference
+        if probability < likeliest:
+            points = points[:, resample(weights, _DRAWS, 0.5)]
+            weights = np.full(_DRAWS, 1 / _DRAWS)
+        # The noise comes in opposite pairs, so that it leaves the mean alone.
+        normals = rng.standard_normal((len(own), len(weights)))
+        noise = root @ (normals / np.sqrt(np.square(normals).dot(weights))[:, None])
+        points = np.tile(points, 2)
+        moves = shift[:, None] + np.hstack([noise, -noise])
+        for index, move in zip(own, moves, strict=True):
+            axis = space.axes[index]
+            scaled = axis.scaled(points[index]) + move
+            points[index] = axis.from_scaled(_reflected(scaled) if axis.bounded else scaled)
+        parts.append(space.confined(points, np.tile(weights / 2, 2)))
+    return _mixed(parts, [each.probability for each in corrections])
+
+
+def _tempered(sample: Sample, posterior: Posterior, assessment: Assessment) -> Sample:
+    """With the odds between modes as weak as the misfit makes them."""
+    if assessment.dispersion == 1:
+        return sample
+    labels = label_modes(*sample) if posterior.labels is None else posterior.labels
+    shares = np.bincount(labels, sample.weights)
+    weaker = normalise(np.log(shares) / assessment.dispersion)[0]
+    return Sample(sample.points, sample.weights * np.nan_to_num(weaker / shares)[labels])
+
+
+def _reflected(scaled: Array) -> Array:
+    """Folded back at the bounds of the prior."""
+    return np.asarray(BOUND - np.abs((scaled + BOUND) % (4 * BOUND) - 2 * BOUND))
+
+
+def _mixed(parts: list[Sample], shares: list[float]) -> Sample:
+    weights = [share * part.weights for part, share in zip(parts, shares, strict=True)]
+    return Sample(np.hstack([part.points for part in parts]), np.concatenate(weights))

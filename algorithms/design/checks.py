@@ -1,84 +1,78 @@
-"""Designs that test the config: when one is due, and of which kind.
+"""Designs that check the config: when one is due, and of which kind.
 
-The best design is blind to some jumps, to some faults of the formula, and to its own sensitivity.
-A share of the designs, `checks`, is spent on those in turn.
+The best designs dwell on a few settings, where a wrong formula fits perfectly and some jumps do not
+show. So a share of all designs, `checks`, goes in turn to
+
+- the `survey`, which spreads readings over the range;
+- a test of the shape (`shape_tests`), where a departure would harm the targets most;
+- a test for a step (`step_tests`), where a jump of an unknown would show most plainly.
+
+After a surprise, every other design tests for a step. Such a test often goes back to the settings
+of earlier readings, which is what tells a change in time from a wrong shape. There are more tests of
+the shape while one is suspected, and in a run that an error bar will end, as its answer is final.
 """
 
-import numpy as np
-
 from nextshot.algorithms import tuning
-from nextshot.algorithms.belief.regime import Regime
+from nextshot.algorithms.belief.rival import Rival
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.design import utility
+from nextshot.algorithms.design import survey
 from nextshot.algorithms.design.contender import Aim, Contender
-from nextshot.algorithms.design.gauging import gauge
-from nextshot.algorithms.design.probes import Probes, could_be_wanted
-from nextshot.algorithms.design.utility import Columns, Score
-from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.design.shape_tests import ShapeTests
+from nextshot.algorithms.design.step_tests import for_a_step
+from nextshot.algorithms.design.utility import Score
 
-_HINT = 1.0  # nats for a missing term, from which probes come every few designs
-_EAGER = 5  # one design in so many, then
-_SELDOM = 4  # one probe in so many is made, while no term has much leverage
-_THRIFT = 0.2  # how much more a check is worth if it also narrows the targets as well as any
+_SURVEY, _SHAPE, _STEP = range(3)
+_ROUTINE = (_SHAPE, _SURVEY, _SHAPE, _STEP, _SHAPE)
+# A tracker that has slipped by a fringe is lost until a test shows it.
+_ROUTINE_IF_DRIFTING = (_STEP, _SHAPE, _STEP, _SURVEY, _STEP)
 
 
 class Checks:
     def __init__(self, config: StreamConfig) -> None:
-        for_jumps = tuning.FOR_JUMPS_IF_DRIFTING if config.drifts else tuning.FOR_JUMPS
+        self._share = config.checks
         self._batch = config.batch
-        self._jump_period, self._probe_period = (
-            round(min(1 / (share * config.checks), 1e9)) if config.checks else 0
-            for share in (for_jumps, 1 - for_jumps)
-        )
+        self._routine = _ROUTINE_IF_DRIFTING if config.drifts else _ROUTINE
+        self._has_a_goal = bool(config.stop and config.stop.sd)
+        self._tests: ShapeTests | None = None
 
     def __bool__(self) -> bool:
-        return bool(self._probe_period)
+        return self._share > 0
 
     def due(
-        self, regime: Regime, leader: Contender, aim: Aim, weight: float, count: int, turn: int
+        self, rival: Rival, leader: Contender, aim: Aim, weight: float, count: int, turn: int
     ) -> Score | None:
         """What the next design is to be chosen by, if it is a check."""
-        alarm, unease = regime.alarm.levels
+        alarm = rival.alarm.level
         if leader.exploring and alarm < tuning.ALARM:
             return None
-        period = self._jump_period if unease < tuning.SUSPICION + 1 else 2
-        if alarm >= tuning.SUSPICION or self._comes_round(period, count):
-            return _for_a_jump(leader, weight, turn, calm=alarm < tuning.SUSPICION)
+        if alarm >= tuning.SUSPICION and self._comes_round(0.5, count):
+            return for_a_step(rival, leader, weight, turn, calm=False)
+        if self._comes_round(self._share, count):
+            kind = self._routine[int((count + self._batch) * self._share) % len(self._routine)]
+        elif self._comes_round(tuning.EXTRA_TESTS * self._share, count + 1) and self._wants_more(
+            rival, aim
+        ):
+            kind = _SHAPE
+        else:
+            return None
+        if kind == _STEP:
+            return for_a_step(rival, leader, weight, turn, calm=True)
+        test = self.tests(rival, aim).drawn(weight, turn) if kind == _SHAPE else None
+        return test or survey.gaps(rival)
 
-        period, survey = self._probe_period, regime.survey
-        routine = self._comes_round(period, count + period // 2)
-        hinted = survey and _HINT < survey.suspicion < tuning.DECISIVE
-        extra = period and hinted and self._comes_round(_EAGER, count + 1)
-        in_turn = routine and count // period % _SELDOM == 0
-        # Probes are dear to work out, and the last survey often shows that none would be made.
-        if (routine or extra) and could_be_wanted(survey, only_if_urgent=not (in_turn or extra)):
-            probes = Probes(regime, aim, leader, weight)
-            wanted = in_turn or (routine and probes.are_urgent)
-            if probes and (wanted or (extra and probes.suspicion > _HINT)):
-                return probes.worth
-        if routine and count // period % 2:
-            return gauge(leader, aim, regime.history.rows, weight)
-        return None
+    def tests(self, rival: Rival, aim: Aim) -> ShapeTests:
+        """They are worked out anew only when the rows have grown by a share."""
+        rows = rival.milestone(tuning.REVIEW_GROWTH)
+        kept = self._tests
+        if not (kept and kept.assessment is rival.assessment and kept.rows == rows):
+            kept = self._tests = ShapeTests(rival, rows, aim)
+        return kept
 
-    def _comes_round(self, period: int, count: int) -> bool:
-        return bool(period) and -count % period < self._batch
+    def _wants_more(self, rival: Rival, aim: Aim) -> bool:
+        """Not once a wrong shape is sure, as there is then nothing left to settle."""
+        tests = self.tests(rival, aim)
+        return tests.doubt < tuning.SURE and (self._has_a_goal or tests.are_suspicious)
 
-
-def _for_a_jump(contender: Contender, weight: float, turn: int, calm: bool) -> Score:
-    """While `calm`, a check that also narrows the targets is preferred."""
-    model, changed = contender.model, contender.changed(turn)
-    values = model.space.values(changed)
-
-    def score(settings: Columns, size: int) -> Array:
-        others = model.respond(values | settings, (size, changed.shape[1]))
-        outlooks = contender.outlooks(settings, size, weight)
-        pairs = zip(outlooks, others, strict=True)
-        exposure: Array = np.sum(
-            [utility.exposure(*p, model.likelihood, weight) for p in pairs], axis=0
-        )
-        if not calm:
-            return exposure
-        narrowing = sum(utility.narrowing(each, contender.targets) for each in outlooks)
-        return np.asarray(exposure * (1 + _THRIFT * narrowing / np.fmax.reduce(narrowing)))
-
-    return score
+    def _comes_round(self, share: float, count: int) -> bool:
+        """True for that share of all counts, and for a batch that holds one of those."""
+        return int((count + self._batch) * share) > int(count * share)

@@ -15,7 +15,6 @@ from nextshot.algorithms.numerics.quadrature import normal_nodes
 
 _SLICES = 16
 _FOUND = 0.25  # of the prior's sd
-_CHANGES, _CHANGE_SETS = 24, 61
 
 
 class Aim:
@@ -35,7 +34,7 @@ class Contender:
     def __init__(self, engine: Engine, belief: Gaussian | None, aim: Aim, turn: int) -> None:
         """`belief` is as it will be when measured; without one, it takes the engine's draws."""
         model = self.model = engine.model
-        self._drifts, self.exploring = bool(model.drift.processes), False
+        self.exploring = False
         if belief:
             wide, self.weights, weighted = _cautious_nodes(model.space.dimension, tuning.CAUTION)
             self.points = belief.place(wide)
@@ -68,13 +67,6 @@ class Contender:
             Outlook.of(each, self.weights, likelihood, self.sigma, weight) for each in predictions
         ]
 
-    def changed(self, turn: int) -> Array:
-        """Draws of what the system may have jumped to: near by, or anywhere in some coordinates."""
-        near, jumps, anywhere = _changes(len(self.points), self._drifts, turn % _CHANGE_SETS)
-        points = self.points[:, resample(self.weights, _CHANGES, 0.5)]
-        mean = self.points.dot(self.weights)[:, None]
-        return np.where(jumps, anywhere, mean + near * (points - mean))
-
     def _aim_by_draws(self, aim: Aim, may_explore: bool) -> None:
         derived = [np.nan_to_num(each(self.values) + 0 * self.weights) for each in aim.derived]
         wanted = np.vstack([self.points[aim.coordinates], *derived])
@@ -97,15 +89,3 @@ def _cautious_nodes(dimension: int, caution: float) -> tuple[Array, Array, Array
     """Widened points, their weights, and the unwidened points times the weights as rows."""
     nodes = normal_nodes(dimension, 12 + 8 * dimension)
     return caution * nodes.points, nodes.weights, (nodes.points * nodes.weights).T.copy()
-
-
-@cache
-def _changes(dimension: int, drifts: bool, variant: int) -> tuple[Array, Array, Array]:
-    """How many times further out each draw goes, and where it jumps to instead."""
-    rng = np.random.default_rng(variant)
-    # What drifts is likelier to have slipped by a fringe than to have jumped. Otherwise the two
-    # take turns, as the settings that show a far jump best are blind to a small one.
-    near = (rng.permutation(_CHANGES) % 4 == 0) != (drifts or variant % 2 == 1)
-    jumps = rng.random((dimension, _CHANGES)) < 0.3
-    jumps[rng.integers(dimension, size=_CHANGES), np.arange(_CHANGES)] = True
-    return np.where(near, 6.0, 1.0), jumps & ~near, rng.standard_normal(jumps.shape)

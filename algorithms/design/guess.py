@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nextshot.algorithms.belief.regime import Regime
+from nextshot.algorithms.belief.rival import Rival
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.rules import Rules
 from nextshot.algorithms.errors import ConfigError
@@ -36,9 +36,9 @@ class Guess:
                 f"guess: it cannot choose the setting {idle[0]!r}; remove one of the two"
             )
 
-    def choose(self, regime: Regime, rng: np.random.Generator) -> dict[str, float]:
-        engine = regime.rivals.leader
-        if belief := regime.guide.belief if regime.guide else engine.gaussian:
+    def choose(self, rival: Rival, rng: np.random.Generator) -> dict[str, float]:
+        engine = rival.engine
+        if belief := rival.followed or engine.gaussian:
             pair = belief.place(rng.standard_normal((len(belief.mean), 2)))
         else:
             points, weights = engine.sample()

@@ -12,20 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.belief.blackout import Blackout
-from nextshot.algorithms.belief.regime import Regime
+from nextshot.algorithms.belief.segment import Segment
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.design import reserve, route, utility
+from nextshot.algorithms.design import reserve, route, survey, utility
 from nextshot.algorithms.design.checks import Checks
 from nextshot.algorithms.design.choices import Choices, picked
 from nextshot.algorithms.design.contender import Aim, Contender
-from nextshot.algorithms.design.knobs import PARENTS
-from nextshot.algorithms.design.probes import Probes
 from nextshot.algorithms.design.utility import Columns, Score
+from nextshot.algorithms.models.knobs import PARENTS
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
 
 _MOST_CONTENDERS = 4
+_SURVEY_CANDIDATES = 128
 
 
 class Occasion(NamedTuple):
@@ -45,16 +44,16 @@ class Optimiser:
         self._candidates = 16 + 12 * knobs
 
     def choose(
-        self, regime: Regime, now: Occasion, first: dict[str, float] | None
+        self, segment: Segment, now: Occasion, first: dict[str, float] | None
     ) -> list[dict[str, float]]:
         """A batch, which starts with `first` if there is one."""
-        contenders, shares = self._contenders(regime, now.turn)
-        first = first or self._first(regime, now, contenders, shares)
+        contenders, shares = self._contenders(segment, now.turn)
+        first = first or self._first(segment, now, contenders, shares)
         return [first] if self._batch == 1 else self._fill_batch(first, contenders, shares, now)
 
-    def spread(self, regime: Regime, now: Occasion) -> list[dict[str, float]]:
+    def spread(self, segment: Segment, now: Occasion) -> list[dict[str, float]]:
         """Good designs that differ, for a `Reserve`."""
-        (contenders, shares), size = self._contenders(regime, now.turn), 4 * reserve.SIZE
+        (contenders, shares), size = self._contenders(segment, now.turn), 4 * reserve.SIZE
 
         def worth(settings: Columns, size: int) -> Array:
             outlooks = [each.outlooks(settings, size, now.weight) for each in contenders]
@@ -66,36 +65,51 @@ class Optimiser:
         _, settings = now.choices.candidates(parents, size, now.turn + 1)
         return reserve.draw(settings, score(settings, size), np.random.default_rng(now.turn))
 
-    def test(self, regime: Regime, now: Occasion) -> dict[str, float] | None:
-        """The design that would tell most of a term that could matter and is still untested."""
-        aim, turn = self._aims[regime.rivals.best], now.turn
-        leader = Contender(regime.rivals.leader, regime.gaussian(regime.history.gap), aim, turn)
-        if not (self._checks and (probes := Probes(regime, aim, leader, now.weight))):
+    def gap(self, segment: Segment, now: Occasion) -> dict[str, float] | None:
+        """A design in a gap that the survey has still to fill, if there is one."""
+        if not self._checks:
             return None
-        size = 6 * self._candidates
-        _, settings = now.choices.candidates(now.parents, size, turn)
-        untested = probes.untested(settings, size)
-        # Any that is good, and not the best each time: there, a large term may pass for none.
-        good = np.flatnonzero(untested > max(tuning.TESTED, untested.max() / 4))
-        if not len(good):
+        size = _SURVEY_CANDIDATES
+        # These depend on the seed alone, so that a range which is surveyed stays so.
+        shares = np.random.default_rng(now.turn - now.count).random((len(now.parents), size))
+        _, settings = now.choices.within_limits(shares, now.turn)
+        gaps = survey.gaps(segment.leader)(settings, size)
+        is_open = gaps > survey.widest_gap_allowed(segment.leader)
+        if not is_open.any():
             return None
-        worth = np.random.default_rng(turn).random(size) / now.choices.cost(settings, now.weight)
-        return picked(settings, good[worth[good].argmax()])
+        worth = is_open * gaps / now.choices.cost(settings, now.weight)
+        return picked(settings, worth.argmax())
 
-    def look_back(self, regime: Regime, blackout: Blackout, now: Occasion) -> dict[str, float]:
-        """Where the signal from before a blackout would show most clearly."""
-        aim, levels = self._aims[regime.rivals.best], blackout.flat.levels
-        leader = Contender(regime.rivals.leader, regime.gaussian(blackout.idle), aim, now.count)
+    def is_suspicious(self, segment: Segment) -> bool:
+        """Of the formula's shape."""
+        aim = self._aims[segment.best]
+        return bool(self._checks) and self._checks.tests(segment.leader, aim).are_suspicious
+
+    def test(self, segment: Segment, now: Occasion) -> dict[str, float] | None:
+        """A design that tests the shape, if any can."""
+        if not self._checks:
+            return None
+        tests = self._checks.tests(segment.leader, self._aims[segment.best])
+        if not (score := tests.drawn(now.weight, now.turn)):
+            return None
+        score = self._per_cost(now.choices.over_the_sweep(score), now)
+        return self._search(score, now, 2 * self._candidates, 2)
+
+    def look_back(self, segment: Segment, now: Occasion) -> dict[str, float]:
+        """While there is no signal: where the one from before would show most clearly."""
+        rival = segment.leader
+        levels = rival.levels
+        assert levels is not None
+        leader = Contender(rival.engine, rival.gaussian(), self._aims[segment.best], now.count)
 
         def score(settings: Columns, size: int) -> Array:
             pairs = zip(leader.outlooks(settings, size, now.weight), levels, strict=True)
             return np.asarray(sum(np.square(each.mean - x) / each.variance for each, x in pairs))
 
-        now = now._replace(turn=now.count)
         return self._search(self._per_cost(score, now), now, 2 * self._candidates, 2)
 
     def _first(
-        self, regime: Regime, now: Occasion, contenders: list[Contender], shares: list[float]
+        self, segment: Segment, now: Occasion, contenders: list[Contender], shares: list[float]
     ) -> dict[str, float]:
         choices, _, weight, count, turn = now
 
@@ -106,8 +120,8 @@ class Optimiser:
 
             return choices.over_the_sweep(worth)
 
-        aim = self._aims[regime.rivals.best]
-        check = self._checks.due(regime, contenders[0], aim, weight, count, turn)
+        aim = self._aims[segment.best]
+        check = self._checks.due(segment.leader, contenders[0], aim, weight, count, turn)
         unsettled = count < PARENTS or any(each.exploring for each in contenders)
         far = unsettled or (check is not None and self._knobs > 1)  # from any parent
         size = self._candidates * (1 + far * min(self._knobs, 2))
@@ -119,25 +133,21 @@ class Optimiser:
         destination = self._search(route.rate(stay, choices, weight), now, size, rounds)
         return route.first_stop(destination, stay, choices, weight, turn)
 
-    def _contenders(self, regime: Regime, turn: int) -> tuple[list[Contender], list[float]]:
+    def _contenders(self, segment: Segment, turn: int) -> tuple[list[Contender], list[float]]:
         """The leader comes first."""
-        rivals, gap = regime.rivals, regime.history.gap
-        leader = Contender(rivals.leader, regime.gaussian(gap), self._aims[rivals.best], turn)
-        if len(self._aims) == 1 or regime.guide:
-            return [leader], [1.0]
-        chances = rivals.probabilities()
-        ranked = [
-            i
-            for i in np.argsort(-chances, kind="stable")[:_MOST_CONTENDERS]
-            if chances[i] > tuning.IN_DOUBT
-        ]
+
+        def contender(index: int) -> Contender:
+            rival = segment.rivals[index]
+            return Contender(rival.engine, rival.gaussian(segment.gap), self._aims[index], turn)
+
+        if len(self._aims) == 1:
+            return [contender(0)], [1.0]
+        chances = segment.probabilities()
+        order = np.argsort(-chances, kind="stable")[:_MOST_CONTENDERS]
+        others = [x for x in order if chances[x] > tuning.IN_DOUBT and x != segment.best]
+        ranked = [segment.best, *others]
         shares = np.sqrt(chances[ranked])  # an underdog gets more than its due, to settle it
-        contenders = [leader]
-        for index in ranked[1:]:
-            engine = rivals.engines[index]
-            belief = engine.gaussian and engine.model.drift.diffuse(engine.gaussian, gap)
-            contenders.append(Contender(engine, belief, self._aims[index], turn))
-        return contenders, (shares / shares.sum()).tolist()
+        return list(map(contender, ranked)), (shares / shares.sum()).tolist()
 
     def _search(self, score: Score, now: Occasion, size: int, rounds: int) -> dict[str, float]:
         best: dict[str, float] = {}

@@ -1,25 +1,28 @@
 """Puts a design together: the settings by the chosen method, and whether to stop."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from nextshot.algorithms.belief.regime import Regime
-from nextshot.algorithms.belief.supervisor import Supervisor
+from nextshot.algorithms import tuning
+from nextshot.algorithms.belief.segment import Segment
+from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.config import StopConfig, StreamConfig
 from nextshot.algorithms.design import reserve
 from nextshot.algorithms.design.choices import Choices
 from nextshot.algorithms.design.guess import Guess
-from nextshot.algorithms.design.knobs import PARENTS
 from nextshot.algorithms.design.optimiser import Occasion, Optimiser
 from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.design.rules import Rules
-from nextshot.algorithms.design.stopping import budget_spent, goal_met
+from nextshot.algorithms.design.stopping import Decision, budget_spent, decide
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.formula import Formula
 from nextshot.algorithms.messages import Design, Estimate
+from nextshot.algorithms.models.knobs import PARENTS
 from nextshot.algorithms.models.model import Model, spans
 from nextshot.algorithms.numerics.arrays import Values
 from nextshot.algorithms.readings.rows import SETTINGS, WEIGHT, Readings
@@ -27,6 +30,7 @@ from nextshot.algorithms.snapshots.state import Stateful
 from nextshot.algorithms.validation import suggest
 
 _LOOK_BACK_EVERY = 3  # designs, while there is no signal
+_TEST_EVERY = 3  # designs, while `stop` waits
 
 
 class Planner(Stateful):
@@ -76,37 +80,54 @@ class Planner(Stateful):
     def stands_at(self, extent: list[list[float]]) -> None:
         self._last = extent
 
-    def plan(self, belief: Supervisor, count: int, estimate: Callable[[], Estimate]) -> Design:
-        config, regime, rules = self._config, belief.regime, self._rules
+    def plan(self, stream: Stream, count: int, estimate: Callable[[], Estimate]) -> Design:
         now = self._occasion(self._last, self._means(estimate), count)
-        choices = now.choices
-        spent = (count + self._left_out, self._spent)
-        stop, first = budget_spent(config.stop, *spent) if config.stop else None, None
-        obstacle = choices.obstacle(now.parents, now.turn)
-        can_choose = bool(rules.free and not obstacle)
-        if config.stop and not stop and count and (stop := goal_met(config.stop, regime, estimate)):
-            first = self._optimiser.test(regime, now) if can_choose else None
-            stop = None if first else stop
+        obstacle = now.choices.obstacle(now.parents, now.turn)
+        can_choose = bool(self._rules.free and not obstacle)
+        decision, first = self._decide(stream, now, can_choose, estimate)
         if obstacle:
-            return Design(settings={}, count=count, stop=stop, paused=True, reason=obstacle)
-        if blackout := belief.blackout:
-            if can_choose and regime.rows and -count % _LOOK_BACK_EVERY < config.batch:
-                first = self._optimiser.look_back(regime, blackout, now)
-            regime = blackout.seeker
+            return Design(
+                settings={}, count=count, stop=decision.stop, paused=True, reason=obstacle
+            )
+        if stream.is_dark and can_choose and stream.segment.leader.history.is_tracked.any():
+            is_its_turn = -count % _LOOK_BACK_EVERY < self._config.batch
+            if is_its_turn or not stream.challenger:
+                first = self._optimiser.look_back(stream.segment, now)
         if self._missed and can_choose:  # the belief is as it was, and so would the design be
-            first = choices.anywhere(np.random.default_rng([self._seed, count, self._left_out]))
-        return self._design(self._batch(regime, now, first), now, stop)
+            first = now.choices.anywhere(np.random.default_rng([self._seed, count, self._left_out]))
+        return self._design(self._batch(_to_serve(stream, count), now, first), now, decision)
 
-    def reserve(self, belief: Supervisor, count: int, estimate: Callable[[], Estimate]) -> Reserve:
+    def _decide(
+        self, stream: Stream, now: Occasion, can_choose: bool, estimate: Callable[[], Estimate]
+    ) -> tuple[Decision, dict[str, float] | None]:
+        """Whether to stop. While that waits, the designs are free to survey and to test."""
+        stop = self._config.stop
+        if not stop:
+            return Decision(), None
+        spent = budget_spent(stop, now.count + self._left_out, self._spent)
+        if spent or not now.count:
+            return Decision(stop=spent), None
+        segment = stream.segment
+        optimiser = self._optimiser
+        gap = cache(lambda: optimiser.gap(segment, now) if can_choose else None)
+        decision = decide(
+            stop, stream, lambda: not gap(), lambda: optimiser.is_suspicious(segment), estimate
+        )
+        if not (decision.waiting and can_choose):
+            return decision, None
+        test = optimiser.test(segment, now) if now.count % _TEST_EVERY == 0 else None
+        return decision, test or gap()
+
+    def reserve(self, stream: Stream, count: int, estimate: Callable[[], Estimate]) -> Reserve:
         means = self._means(estimate)
         now = self._occasion(self._last, means, count)
-        regime = belief.blackout.seeker if belief.blackout else belief.regime
+        segment = _to_serve(stream, count)
         if not self._rules.free or now.choices.obstacle(now.parents, now.turn):
             return Reserve([], means, self._last)
         if not self._guess:
-            return Reserve(self._optimiser.spread(regime, now), means, self._last)
+            return Reserve(self._optimiser.spread(segment, now), means, self._last)
         rng = np.random.default_rng([self._seed, count, 1])
-        guesses = [self._guess.choose(regime, rng) for _ in range(reserve.SIZE)]
+        guesses = [self._guess.choose(segment.leader, rng) for _ in range(reserve.SIZE)]
         return Reserve(guesses, means, self._last)
 
     def reserve_of(self, designs: Sequence[Mapping[str, Any]], found: Estimate | None) -> Reserve:
@@ -128,7 +149,7 @@ class Planner(Stateful):
                 return kept.designs[next(turns) % len(kept.designs)]
             return now.choices.anywhere(rng) if self._rules.free else {}
 
-        return self._design(self._chain(wanted, now, None), now, stop)
+        return self._design(self._chain(wanted, now, None), now, Decision(stop))
 
     def nearest(
         self, wanted: Mapping[str, float], count: int, estimate: Callable[[], Estimate]
@@ -142,23 +163,24 @@ class Planner(Stateful):
         choices = self._plain_choices or Choices(self._rules, last, means)
         return Occasion(choices, self._parents, self._weight, count, count + self._seed % 1_000_003)
 
-    def _design(self, batch: list[dict[str, float]], now: Occasion, stop: str | None) -> Design:
+    def _design(self, batch: list[dict[str, float]], now: Occasion, decision: Decision) -> Design:
         designs = list(map(now.choices.published, batch))
         return Design(
             settings=designs[0],
             shots=self._config.shots,
             count=now.count,
             batch=designs if self._config.batch > 1 else None,
-            stop=stop,
+            stop=decision.stop,
+            waiting=decision.waiting,
         )
 
     def _batch(
-        self, regime: Regime, now: Occasion, first: dict[str, float] | None
+        self, segment: Segment, now: Occasion, first: dict[str, float] | None
     ) -> list[dict[str, float]]:
         if self._rules.free and not self._guess:
-            return self._optimiser.choose(regime, now, first)
+            return self._optimiser.choose(segment, now, first)
         rng, guess = np.random.default_rng([self._seed, now.count]), self._guess
-        return self._chain(lambda: guess.choose(regime, rng) if guess else {}, now, first)
+        return self._chain(lambda: guess.choose(segment.leader, rng) if guess else {}, now, first)
 
     def _chain(
         self, wanted: Callable[[], dict[str, float]], now: Occasion, first: dict[str, float] | None
@@ -181,6 +203,15 @@ class Planner(Stateful):
         fixed = model.space.fixed if model else {}
         means = {name: np.float64(x.mean) for name, x in (best.parameters | best.derived).items()}
         return dict.fromkeys(self._rules.quantities, np.float64(np.nan)) | means | fixed
+
+
+def _to_serve(stream: Stream, count: int) -> Segment:
+    """A challenger has every other design while it has a chance, and all while there is no signal."""
+    challenger = stream.challenger
+    has_a_chance = stream.log_odds > math.log(tuning.IN_DOUBT)
+    if challenger and (stream.is_dark or stream.log_odds > 0 or (has_a_chance and count % 2)):
+        return challenger
+    return stream.segment
 
 
 def _expected_weight(config: StreamConfig, models: Sequence[Model]) -> float:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design.cost import Cost
-from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.design.previous import before, remembering
 from nextshot.algorithms.errors import under_key
 from nextshot.algorithms.formula import Formula
+from nextshot.algorithms.models.knobs import Knobs
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.syntax import Shorthands, names_in, read
 

@@ -1,13 +1,18 @@
-"""When the experiment is done, by the stream's `stop` rule."""
+"""When the experiment is done, by the stream's `stop` rule, or why it has to wait."""
 
 from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.belief.regime import Regime
+from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.belief.summary import Quantities
+from nextshot.algorithms.belief.verdict import corrected
 from nextshot.algorithms.config import StopConfig
-from nextshot.algorithms.messages import Allowance, Estimate, Health
-from nextshot.algorithms.numerics.arrays import mean_and_sd
+from nextshot.algorithms.messages import Estimate, Health
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Sample, mean_and_sd
 
 UNSAFE = {
     "ambiguous",
@@ -18,11 +23,19 @@ UNSAFE = {
     "unsolved",
     "wrong_interval",
 }
-# The probability of each flaw from which more readings must settle it. Some drift is always likely.
-_DOUBTS = {"correlated_noise": 0.5, "drift": 0.75, "jumps": 0.2, "missing_term": 0.2}
 _BUDGET = "the budget"
-_STRAYS = 0.02  # the share of outliers, beyond those expected, that may be failed tests
-_NEAR = 2.0  # times a goal, from which the full estimate is worth its cost
+_NEARLY = 1.1  # times a goal: a rough figure this near is worth the cost of the whole estimate
+_UNSETTLED = 0.5  # the probability of a wrong shape from which more readings must settle it
+SURVEYING = "the range is still being surveyed"
+_TESTING = "the formula's shape is in doubt, and is being tested"
+_WIDER = "the error bars allow for flaws that are not yet ruled out, and so are wider than the goal"
+
+
+class Decision(NamedTuple):
+    """At most one is set. `waiting` is for a goal that is met as written."""
+
+    stop: str | None = None
+    waiting: str | None = None
 
 
 def budget_spent(stop: StopConfig, count: int, spent: float) -> str | None:
@@ -39,48 +52,79 @@ def is_budget(stop: str) -> bool:
     return stop.startswith(_BUDGET)
 
 
-def goal_met(stop: StopConfig, regime: Regime, estimate: Callable[[], Estimate]) -> str | None:
-    """Only while nothing casts doubt on the answer."""
-    if not _is_near(stop, regime):
-        return None
+def decide(
+    stop: StopConfig,
+    stream: Stream,
+    is_surveyed: Callable[[], bool],
+    is_suspicious: Callable[[], bool],
+    estimate: Callable[[], Estimate],
+) -> Decision:
+    """The cheap tests come first, by the last review, so that waiting seldom costs an estimate."""
+    segment = stream.segment
+    rival = segment.leader
+    sample = rival.sample()
+    is_chosen = bool(stop.probability) and 1 - segment.probabilities().max() <= _NEARLY * (
+        1 - (stop.probability or 0)
+    )
+    if not (is_chosen or _is_near(stop, rival.model, sample)):
+        return Decision()
+    if not is_surveyed():
+        return Decision(waiting=SURVEYING)
+    if assessment := rival.recent_assessment():
+        for each in assessment.findings:
+            if reason := _REASONS.get(each.cause) if each.probability > tuning.SURE else None:
+                if each.cause != "no_signal" or stream.is_dark:
+                    return Decision(waiting=reason)
+        if is_suspicious():
+            return Decision(waiting=_TESTING)
+        if not (
+            is_chosen
+            or _is_near(stop, rival.model, corrected(rival.model, sample, assessment.corrections))
+        ):
+            return Decision(waiting=_WIDER)
+
     now = estimate()
     best = now.models[now.best_model]
-    if _is_in_doubt(now.health, regime):
-        return None
+    found = best.parameters | best.derived
     caveats = "".join(f", but: {each.message}" for each in now.health.warnings)
     if stop.probability and best.probability >= stop.probability:
-        return f"the model {now.best_model} has a probability above {stop.probability:g}{caveats}"
-    found = best.parameters | best.derived
-    if stop.sd and all(name in found and found[name].sd <= sd for name, sd in stop.sd.items()):
-        return f"the sd of {', '.join(stop.sd)} is down to its target{caveats}"
+        met = f"the model {now.best_model} has a probability above {stop.probability:g}"
+    elif stop.sd and all(name in found and found[name].sd <= sd for name, sd in stop.sd.items()):
+        met = f"the sd of {', '.join(stop.sd)} is down to its target"
+    else:
+        written = {name: (each.as_written or each).sd for name, each in found.items()}
+        is_met = stop.sd and all(written.get(name, np.inf) <= sd for name, sd in stop.sd.items())
+        return Decision(waiting=_WIDER if is_met else None)
+    if objection := _objection(now.health):
+        return Decision(waiting=objection)
+    return Decision(stop=met + caveats)
+
+
+_REASONS = {
+    "missing_term": "the formula's shape is off (poor_fit)",
+    "drift": "a parameter drifts by more than the config says (moving)",
+    "no_signal": "there is no signal (no_signal)",
+}
+
+
+def _objection(health: Health) -> str | None:
+    """Noise that is larger or slower than stated is no objection, as error bars can allow for it."""
+    chances = {each.cause: each.probability for each in health.allowances}
+    if chances.get("missing_term", 0.0) > _UNSETTLED:
+        return _TESTING
+    is_noise = (
+        max(chances.get("excess_noise", 0.0), chances.get("correlated_noise", 0.0)) > tuning.SURE
+    )
+    for each in health.warnings:
+        if each.code in UNSAFE and not (each.code == "poor_fit" and is_noise):
+            return f"the estimate has the warning {each.code}"
     return None
 
 
-def _is_in_doubt(health: Health, regime: Regime) -> bool:
-    strays = _STRAYS + 2 * regime.rivals.leader.model.outliers.share
-    return (
-        any(warning.code in UNSAFE for warning in health.warnings)
-        or any(map(_is_unsettled, health.allowances))
-        or health.outliers > strays * regime.rows
-    )
-
-
-def _is_unsettled(flaw: Allowance) -> bool:
-    """One jump that is sure, and has been followed, leaves no doubt."""
-    followed = flaw.cause == "jumps" and flaw.probability > tuning.SURE
-    return flaw.probability > _DOUBTS.get(flaw.cause, 1.0) and not followed
-
-
-def _is_near(stop: StopConfig, regime: Regime) -> bool:
-    rivals = regime.rivals
-    if stop.probability and 1 - rivals.probabilities().max() < _NEAR**2 * (1 - stop.probability):
-        return True
-    if not stop.sd:
-        return False
-    sample = regime.sample()
-    parameters, derived, _ = Quantities.of(rivals.leader.model, sample)
+def _is_near(stop: StopConfig, model: Model, sample: Sample) -> bool:
+    parameters, derived, _ = Quantities.of(model, sample)
     found = parameters | derived
-    return all(
-        name in found and not mean_and_sd(found[name], sample.weights)[1] > _NEAR * sd
+    return bool(stop.sd) and all(
+        name in found and not mean_and_sd(found[name], sample.weights)[1] > _NEARLY * sd
         for name, sd in stop.sd.items()
     )

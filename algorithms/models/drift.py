@@ -32,6 +32,10 @@ class Process(ABC):
     @abstractmethod
     def keep_and_sd(self, elapsed: float, rate: Any) -> tuple[float, Any]: ...
 
+    def increments(self, gaps: Array, rate: float) -> Array:
+        """The mean square of its change over each of these gaps."""
+        return np.asarray(gaps * (rate / self._scale) ** 2)
+
     def step(self, x: Any, elapsed: float, rate: Any, normal: Any) -> Any:
         keep, sd = self.keep_and_sd(elapsed, rate)
         pulled = x if keep == 1 else self.mean + keep * (x - self.mean)
@@ -62,6 +66,9 @@ class OrnsteinUhlenbeck(Process):
     def keep_and_sd(self, elapsed: float, rate: Any) -> tuple[float, Any]:
         variance = -math.expm1(-2 * elapsed / self._time) * self._time / 2
         return math.exp(-elapsed / self._time), rate * (math.sqrt(variance) / self._scale)
+
+    def increments(self, gaps: Array, rate: float) -> Array:
+        return super().increments(-np.expm1(-gaps / self._time) * self._time, rate)
 
 
 def make_process(prior: ParameterConfig, axis: Axis = _OWN_UNITS) -> Process:

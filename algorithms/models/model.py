@@ -15,6 +15,7 @@ from nextshot.algorithms.models.catalogue import expand
 from nextshot.algorithms.models.components import Components
 from nextshot.algorithms.models.derivatives import Derivatives
 from nextshot.algorithms.models.drift import Drift
+from nextshot.algorithms.models.knobs import Knobs
 from nextshot.algorithms.models.likelihoods.base import Span
 from nextshot.algorithms.models.marginalised import Marginalised
 from nextshot.algorithms.models.noise import MEAN, NoiseLevel
@@ -39,6 +40,7 @@ class Model:
     def __init__(self, name: str, config: ModelConfig, stream: StreamConfig) -> None:
         self.name, self.config, self.stream = name, expand(config, stream.settings), stream
         self.setting_names, self.outliers = list(stream.settings), Outliers(stream.outliers)
+        self.knobs = Knobs(stream.settings)
         self._levels = [each for each in stream.sigma_names if each in self.config.parameters]
         is_plain = stream.likelihood.normal and stream.sigma in self._levels
         self.sigma_name = self._levels[0] if is_plain else None
@@ -209,11 +211,15 @@ class Model:
         finite = self.prior_predictions[np.isfinite(self.prior_predictions)]
         return float(np.ptp([0.0, *np.quantile(finite.clip(-1e100, 1e100), [0.05, 0.95])]))
 
+    @cached_property
+    def _prior_ranges(self) -> Array:
+        """The least and the greatest that the prior predicts, on each channel."""
+        finite = np.where(np.isfinite(self.prior_predictions), self.prior_predictions, np.nan)
+        return np.array([np.nanmin(finite, axis=(1, 2)), np.nanmax(finite, axis=(1, 2))])
+
     def could_explain(self, readings: Readings) -> NDArray[np.bool_]:
         """Whether each of these flat rows is anywhere near what the prior can predict."""
-        finite = np.where(np.isfinite(self.prior_predictions), self.prior_predictions, np.nan)
-        channel = readings.channel.astype(int)
-        low, high = (end(finite, axis=(1, 2))[channel] for end in (np.nanmin, np.nanmax))
+        low, high = self._prior_ranges[:, readings.channel.astype(int)]
         nearest = np.clip(readings.value, 2 * low - high, 2 * high - low)
         sigma = np.where(readings.learnt, self.prior_sigma, 1.0) if self.prior_sigma else None
         return np.asarray(self.likelihood.log_density(nearest, sigma, readings) > readings.floor)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from nextshot.algorithms.config import ParameterConfig, SettingConfig
-from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.errors import ConfigError
+from nextshot.algorithms.models.knobs import Knobs
 from nextshot.algorithms.numerics.arrays import Array, Values
 
 SHAPE = (32, 96)  # settings, and draws

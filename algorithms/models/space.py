@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from nextshot.algorithms.config import ParameterConfig
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.formula import Formula
-from nextshot.algorithms.models.transforms import Axis, LogBoundedAxis, make_axis
+from nextshot.algorithms.models.transforms import BOUND, Axis, LogBoundedAxis, make_axis
 from nextshot.algorithms.numerics.arrays import Array, Sample, Values
 from nextshot.algorithms.numerics.gaussian import log_standard
 from nextshot.algorithms.numerics.periodic import PERIOD, wrapped
@@ -40,6 +40,7 @@ class Space:
         self.axes = self.axes or [Axis(0.0, 1.0)]
         self.dimension = len(self.axes)
         self.periodic = [index for index, axis in enumerate(self.axes) if axis.periodic]
+        self.bounded = [index for index, axis in enumerate(self.axes) if axis.bounded]
         self._furthest = np.array([_EDGE if axis.bounded else np.inf for axis in self.axes])
         self._other = [index for index, axis in enumerate(self.axes) if not axis.standard_normal]
         self._normal = np.setdiff1d(range(self.dimension), self._other)
@@ -58,6 +59,24 @@ class Space:
         for index, (name, axis) in self._named_axes:
             values[name] = axis.value(points[index])
         return values
+
+    def scaled(self, points: Array) -> Array:
+        """Each coordinate's scaled value (see `transforms`). Coordinates are the first axis."""
+        return np.array([axis.scaled(z) for axis, z in zip(self.axes, points, strict=True)])
+
+    def from_scaled(self, scaled: Array) -> Array:
+        """The reverse. A value past a bound is put just inside it."""
+        return np.array([axis.from_scaled(x) for axis, x in zip(self.axes, scaled, strict=True)])
+
+    def scaled_slope(self, points: Array) -> Array:
+        """Of each scaled value in its z."""
+        slopes = np.ones(points.shape)
+        for index in self.bounded:
+            slopes[index] = self.axes[index].scaled_slope(points[index])
+        return slopes
+
+    def within_bounds(self, scaled: Array) -> NDArray[np.bool_]:
+        return np.asarray((np.abs(scaled[self.bounded]) < BOUND).all(axis=0))
 
     def allows(
         self, points: Array, at_start: bool = False, waived: Collection[Formula] = ()

@@ -3,6 +3,10 @@
 A fixed unknown's prior is a standard normal in z. So a Gaussian in z stays inside a bounded prior,
 and is skewed where it meets an edge. A drifting or periodic unknown moves by adding to its value,
 so its z is only shifted and scaled, to the prior's mean and sd.
+
+An unknown's *scaled* value is its value, or the logarithm of a loguniform one, shifted and scaled
+in that way too. It differs from z only for a bounded prior, whose edges it has at ±`BOUND`. A
+formula is as linear in it as in the value itself, also next to an edge.
 """
 
 import math
@@ -15,6 +19,9 @@ from nextshot.algorithms.config import ParameterConfig
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.gaussian import LOG_2PI
 from nextshot.algorithms.numerics.periodic import PERIOD
+
+BOUND = PERIOD / 2
+_FURTHEST = 5.5  # in z: still nearer to an edge, a slope would be lost to rounding
 
 
 class Axis:
@@ -36,6 +43,16 @@ class Axis:
     def slope(self, z: Any) -> Any:
         """Of the value in z."""
         return self.scale
+
+    def scaled(self, z: Any) -> Any:
+        return z
+
+    def from_scaled(self, scaled: Any) -> Any:
+        return scaled
+
+    def scaled_slope(self, z: Any) -> Any:
+        """Of the scaled value in z."""
+        return 1.0
 
     def prior_score(self, z: Array) -> Array:
         """The slope of `log_prior`."""
@@ -64,6 +81,16 @@ class BoundedAxis(Axis):
 
     def coordinate(self, value: Any) -> Any:
         return special.ndtri(np.clip((value - self._low) / self._width, 0.0, 1.0))
+
+    def scaled(self, z: Any) -> Any:
+        return PERIOD * (special.ndtr(z) - 0.5)
+
+    def from_scaled(self, scaled: Any) -> Any:
+        share = np.clip(scaled / PERIOD + 0.5, 0.0, 1.0)
+        return np.clip(special.ndtri(share), -_FURTHEST, _FURTHEST)
+
+    def scaled_slope(self, z: Any) -> Any:
+        return PERIOD * np.exp(self.log_prior(z))
 
 
 class LogBoundedAxis(BoundedAxis):

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.design.knobs import Knobs
 from nextshot.algorithms.errors import ConfigError, under_key
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
 from nextshot.algorithms.models.drift import make_process
+from nextshot.algorithms.models.knobs import Knobs
 from nextshot.algorithms.models.model import compile_models, spans
 from nextshot.algorithms.models.response import Response, compile_formulas
 from nextshot.algorithms.numerics.arrays import Array, Values

@@ -11,7 +11,7 @@ from nextshot.algorithms.snapshots.state import RECORDS, State
 
 # Raise it whenever a state changes shape or meaning, and migrate the one before: with `keep_days`,
 # the journal is not whole, and the snapshot is all there is.
-VERSION = 4
+VERSION = 5
 _MAGIC = b"nextshot snapshot %d\n"
 _DIGEST = hashlib.sha256().digest_size
 
@@ -51,7 +51,8 @@ def decode(data: bytes) -> tuple[int, State]:
 
     def put_back(table: dict[str, Any]) -> Any:
         if "$record" in table:
-            return RECORDS[table.pop("$record")](**table)
+            # A record that only an earlier format had is left to its migration, as a table.
+            return RECORDS.get(table.pop("$record"), dict)(**table)
         if "$array" not in table:
             return table
         flat = np.frombuffer(blob, table["type"], int(np.prod(table["shape"])), table["$array"])

@@ -47,6 +47,12 @@ def belief(found, name, model="m"):
     return found.estimate().models[model].parameters[name]
 
 
+def written(found, name, model="m"):
+    """The plain posterior of the config, which allows for no flaw."""
+    summary = belief(found, name, model)
+    return summary.as_written or summary
+
+
 def evidence(found, model="m"):
     return found.estimate().models[model].log_evidence
 

@@ -20,6 +20,7 @@ _STEP = 1e-5  # of the noise's sd, or of sigma
 class CustomLikelihood(Likelihood):
     quantity, scaled, mergeable, refuses = "value", True, False, False
     _kurtosis = 0.0
+    _sharpness = 1.0  # a reading's Fisher information, times its variance
 
     def __init__(self, reference: str) -> None:
         self._reference = reference
@@ -62,6 +63,7 @@ class CustomLikelihood(Likelihood):
             raise ConfigError(f"{self._reference} {fault}")
         other.usual_loss = max(float(lost[good].mean()), 0.5)
         other._kurtosis = float(np.mean(errors**4) - 3)
+        other._sharpness = float(np.clip(np.mean(slopes**2), 1.0, 10.0))
         return other
 
     def log_constant(self, read: float, given: Any) -> float:
@@ -91,7 +93,8 @@ class CustomLikelihood(Likelihood):
     def score_and_information(self, mean: Any, sigma: Any, readings: Readings) -> tuple[Any, Any]:
         variance = self.variance(mean, sigma, 1.0)
         slope = self._slope(readings.value, mean, sigma, np.sqrt(variance))
-        return readings.weight * np.nan_to_num(slope, False, 0, 0, 0), readings.weight / variance
+        score = readings.weight * np.nan_to_num(slope, False, 0, 0, 0)
+        return score, readings.weight * self._sharpness / variance
 
     def scale_score(self, mean: Any, sigma: Any, readings: Readings) -> Any:
         above, below = (self.log_density(mean, sigma * (1 + x), readings) for x in (_STEP, -_STEP))

@@ -36,7 +36,7 @@ def sweep(found, y, order):
 
 
 def work(found):
-    return found.belief.regime.rivals.leader.work
+    return found.belief.segment.leader.engine.work
 
 
 @pytest.mark.parametrize("order", ["up", "down", "shuffled", "one trace"])

@@ -1,1 +1,0 @@
-"""Flaws that the config does not state, weighed against it by Bayes factor."""

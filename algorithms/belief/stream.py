@@ -1,0 +1,208 @@
+"""A stream's whole belief, and its one hypothesis that no linear problem can hold: a step in all.
+
+After a surprise, a fresh segment, the *challenger*, is started from the priors on the readings since
+the surprise began. From then on both take in every reading, and the odds of a restart are
+
+    (its prior chance) · evidence(readings before) · evidence(the challenger's) / evidence(all),
+
+where each evidence is that of all hypotheses together. So a wrong shape, which one of those can
+explain, is no cause for a restart. The states are
+
+    no challenger -> a challenger    an alarm, a change or no signal, if one could win at best
+    a challenger -> no challenger    the odds are decisive against it, or it is too old
+    a challenger -> a restart        the odds are decisive for it, and it becomes the segment
+
+While there is no signal there is always a challenger, as a line that has moved looks like none.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nextshot.algorithms import tuning
+from nextshot.algorithms.belief.rival import Weighing
+from nextshot.algorithms.belief.segment import Segment
+from nextshot.algorithms.doubt import motion
+from nextshot.algorithms.doubt.assessment import Assessment
+from nextshot.algorithms.doubt.departures import is_dark
+from nextshot.algorithms.doubt.history import COUNTED, SECONDS, UPDATE
+from nextshot.algorithms.engines.base import Engine
+from nextshot.algorithms.engines.budget import Budget
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.gaussian import Gaussian
+from nextshot.algorithms.numerics.mixture import Mixture
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.snapshots.state import State, Stateful
+
+_PIECE = 256  # rows; a longer trace is taken in pieces
+_LONGEST_PIECE = 4096  # of a model of whole traces, which costs as much for any part of one
+_WORK_PER_ROW = 2e-4  # the nominal seconds that a challenger takes for a row, beyond its solves
+
+
+class Stream(Stateful):
+    STATE = (
+        *("segment", "challenger", "log_odds", "restarts", "last_stretch", "dropped"),
+        *("junk", "log_past", "age", "_log_before", "_budget"),
+    )
+
+    def __init__(self, models: Sequence[Model], seed: int) -> None:
+        self._models = models
+        self._seed = seed
+        self.restarts = 0
+        self.segment = Segment(models, (seed, 0))
+        self.challenger: Segment | None = None
+        self.log_odds = -math.inf  # of the challenger, at the last review
+        self.last_stretch = 0  # rows between the last two restarts
+        self.dropped = 0  # rows before the last restart
+        self.junk = 0  # those of them that were junk
+        self.log_past = 0.0  # their evidence
+        self.age = 0.0  # seconds since the first measurement
+        self._log_before = 0.0  # the evidence of the segment's rows before the challenger's
+        self._budget = Budget()
+        at_once = max(model.rows_at_once for model in models)
+        self._piece = min(max(at_once, _PIECE), _LONGEST_PIECE)
+
+    def load(self, state: State) -> None:
+        self.segment = Segment(self._models, (self._seed, state["restarts"]))
+        self.challenger = None
+        if state["challenger"]:
+            self.challenger = Segment(self._models, (self._seed, state["restarts"] + 1))
+        super().load(state)
+
+    @property
+    def is_dark(self) -> bool:
+        return is_dark(self.segment.leader.departures)
+
+    def update(self, readings: Readings, elapsed: float) -> None:
+        self.age += elapsed
+        self._budget.earn(len(readings.rows))
+        segment = self.segment
+        if challenger := self.challenger:
+            self._feed(challenger, readings, elapsed if challenger.rows else 0.0)
+        self._feed(segment, readings, elapsed)
+        if segment.review_is_due or (challenger and challenger.review_is_due):
+            self._review()
+
+    def odds_of_restart(
+        self, assessments: Sequence[Assessment | None], log_challenger: float
+    ) -> float:
+        """Their logarithm, given the segment's assessments and the challenger's log evidence."""
+        log_all = self._log_evidence(assessments)
+        return math.log(tuning.RESTART_CHANCE) + self._log_before + log_challenger - log_all
+
+    def _feed(self, segment: Segment, readings: Readings, elapsed: float) -> None:
+        segment.begin_update(elapsed)
+        for index, piece in enumerate(readings.split(self._piece)):
+            if index and segment.is_full:
+                segment.review()
+            segment.take(piece, 0.0 if index else elapsed)
+
+    def _review(self) -> None:
+        segment = self.segment
+        alarm = segment.leader.alarm
+        alarmed_rows = alarm.rows if alarm.level >= tuning.ALARM else 0
+        changed_at = segment.leader.last_change
+        weighings = segment.review(self.challenger.rows if self.challenger else math.inf)
+        if self.challenger:
+            self._judge(self.challenger)
+        leader = segment.leader
+        weighing = weighings[segment.best]
+        may_restart = self._models[0].stream.engine == "auto" and self._budget.credit > 0
+        if self.segment is not segment or not (may_restart and weighing) or self.log_odds > 0:
+            return
+
+        history = leader.history
+        if leader.last_change != changed_at and leader.rows_since_change <= tuning.RECENT_ROWS:
+            first = len(history) - int(leader.rows_since_change)
+        elif alarmed_rows:
+            first = history.start_of_last(min(alarmed_rows, tuning.RECENT_ROWS))
+        elif self.is_dark and not self.challenger:
+            first = len(history)
+        else:
+            return
+        is_established = self.is_dark or history.is_tracked[:first].any()
+        is_new = not self.challenger or self.challenger.rows != len(history) - first
+        if first and is_established and is_new and not motion.is_one_sweep(history):
+            self._challenge(first, weighing)
+
+    def _challenge(self, first: int, weighing: Weighing) -> None:
+        """Starts a challenger from that row of the leader's history, if it could be the likelier."""
+        segment = self.segment
+        history = segment.leader.history
+        update = int(history.notes[first, UPDATE]) if first < len(history) else history.updates
+        evidences = [rival.log_evidence_before(update) for rival in segment.rivals]
+        log_before = float(np.logaddexp.reduce(np.add(evidences, segment.log_priors)))
+        assessments = [rival.assessment for rival in segment.rivals]
+        at_best = weighing.fit.problem.log_likelihood_at_best(len(history) - first)
+        at_best += math.log(tuning.RESTART_CHANCE) + log_before - self._log_evidence(assessments)
+        if not (at_best > max(self.log_odds, -tuning.DECISIVE) or self.is_dark):
+            return
+
+        challenger = Segment(self._models, (self._seed, self.restarts + 1))
+        for new, old in zip(challenger.rivals, segment.rivals, strict=True):
+            if old.model.drift:
+                new.engine.resume(self._wherever_it_drifted(old.engine), 0.0)
+        starts = first + np.flatnonzero(np.diff(history.notes[first:, UPDATE], prepend=-1.0))
+        gaps = np.diff(history.notes[starts, SECONDS], prepend=history.notes[starts[:1], SECONDS])
+        for rows, gap in zip(np.split(history.rows, starts)[1:], gaps.tolist(), strict=True):
+            self._feed(challenger, Readings(rows.copy()), gap)
+        work = sum(
+            rival.engine.work + _WORK_PER_ROW * challenger.rows for rival in challenger.rivals
+        )
+        self._budget.spend(work)
+
+        held = self.challenger, self.log_odds, self._log_before
+        self.challenger = challenger
+        self._log_before = log_before
+        self._judge(challenger)
+        if self.segment is segment and held[1] > self.log_odds and not self.is_dark:
+            self.challenger, self.log_odds, self._log_before = held
+        if self.challenger:
+            segment.watch(self.challenger.rows)
+
+    def _judge(self, challenger: Segment) -> None:
+        """Weighs it against the segment, which has just been reviewed, and acts if that is decisive."""
+        if challenger.rows:
+            challenger.review()
+        evidences = [rival.engine.log_evidence for rival in challenger.rivals]
+        weights = challenger.log_weights(evidences, [x.assessment for x in challenger.rivals])
+        assessments = [rival.assessment for rival in self.segment.rivals]
+        self.log_odds = self.odds_of_restart(assessments, float(np.logaddexp.reduce(weights)))
+        longest = tuning.HISTORY_ROWS * 2 if self.is_dark else tuning.RECENT_ROWS * 2
+        if self.log_odds > tuning.DECISIVE and challenger.leader.assessment:
+            self._restart(challenger)
+        elif (
+            self.log_odds < math.log(tuning.RESTART_CHANCE) - 2 * tuning.DECISIVE
+            or challenger.rows > longest
+        ):
+            self.challenger = None
+            self.log_odds = -math.inf
+
+    def _restart(self, challenger: Segment) -> None:
+        history = self.segment.leader.history
+        earlier = self.segment.rows - challenger.rows
+        kept = len(history) - challenger.rows
+        self.junk += history.junk + int((history.notes[: max(kept, 0), COUNTED] == 0).sum())
+        self.log_past += self._log_before
+        self.last_stretch = earlier if self.restarts else 0
+        self.dropped += earlier
+        self.restarts += 1
+        self.segment = challenger
+        self.challenger = None
+        self.log_odds = -math.inf
+
+    def _log_evidence(self, assessments: Sequence[Assessment | None]) -> float:
+        """Of the segment, by Laplace's approximation alone, as `_log_before` is."""
+        evidences = [each.log_evidence if each else -math.inf for each in assessments]
+        return float(np.logaddexp.reduce(np.add(evidences, self.segment.log_priors)))
+
+    def _wherever_it_drifted(self, engine: Engine) -> Mixture:
+        """The prior says only where a parameter started, so a restart has to look more widely."""
+        space = engine.model.space
+        drift = engine.model.drift
+        start = drift.diffuse(Gaussian.standard(space.dimension), self.age)
+        points, weights = engine.sample()
+        strayed = np.abs(points.dot(weights) - start.mean)
+        strayed[drift.steady] = 0.0
+        return Mixture([start.blurred(strayed)], np.ones(1), space.periodic)

@@ -1,1 +1,0 @@
-"""Is the model still right? Residuals, change points and warnings."""

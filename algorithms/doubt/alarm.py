@@ -1,0 +1,54 @@
+"""Says when the forecasts have begun to miss, so that the hypotheses are weighed again at once.
+
+It decides when to look, and never what to believe. Its level is the log likelihood ratio, for
+errors with four times the forecast variance against that variance, of the readings since the start
+that makes this largest (Page's cumulative sum, or CUSUM, test).
+"""
+
+import math
+
+import numpy as np
+
+from nextshot.algorithms import tuning
+from nextshot.algorithms.models.forecast import Forecast
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.snapshots.state import Stateful
+
+_WIDER = 4.0
+_GAIN = (1 - 1 / _WIDER) / 2  # nats for each squared sd of error
+_COST = math.log(_WIDER) / 2  # nats for each reading
+_MOST_ADDED = 4.0  # nats from one reading, so that junk cannot raise the alarm by itself
+
+
+class Alarm(Stateful):
+    """`level` is in nats, and has been above 0 for `rows`. `peak` is its highest since a review."""
+
+    STATE = ("level", "rows", "peak")
+
+    def __init__(self, model: Model) -> None:
+        self._likelihood = model.likelihood
+        share = model.outliers.share
+        self._most_added = min(_MOST_ADDED, -math.log(share) - 1) if share else _MOST_ADDED
+        self.level = 0.0
+        self.rows = 0
+        self.peak = 0.0
+
+    def see(self, readings: Readings, expected: Forecast, dispersion: float) -> None:
+        """`dispersion` is the variance that errors are known to have, over that of the forecast."""
+        likelihood = self._likelihood
+        mean = expected.as_if_certain(readings, likelihood)
+        lost = likelihood.divergence(readings.value, mean, expected.sigma, readings.weight)
+        gains = _GAIN * lost / (likelihood.usual_loss * dispersion) - _COST
+        if readings.single:
+            gain = min(self._most_added, gains)
+        else:
+            gains = np.fmin(self._most_added, gains)
+            # Where the forecast was vaguer than the noise, its errors are one error and not many.
+            noise = likelihood.variance(expected.mean, expected.sigma, readings.weight)
+            vague = expected.spread > noise
+            gain = gains[~vague].sum() + min(gains[vague].sum(), self._most_added)
+        # The cap lets it die down soon after its cause has gone.
+        self.level = min(max(self.level + float(gain), 0.0), 2 * tuning.ALARM)
+        self.rows = self.rows + len(readings.rows) if self.level else 0
+        self.peak = max(self.peak, self.level)

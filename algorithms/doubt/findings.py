@@ -1,0 +1,154 @@
+"""What was seen, cause by cause: how probable each is, and the figures that describe it.
+
+A cause's probability is the weight of all hypotheses that have a departure of its kind.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nextshot.algorithms import tuning
+from nextshot.algorithms.doubt.departures import (
+    ALONG_A_SETTING,
+    MOTIONS,
+    Background,
+    Dark,
+    Departure,
+    ExcessNoise,
+    Shape,
+    SlowNoise,
+    Step,
+    Walk,
+    has,
+)
+from nextshot.algorithms.doubt.fitting import Fit
+from nextshot.algorithms.doubt.history import POOLED
+from nextshot.algorithms.doubt.hypotheses import Hypothesis
+from nextshot.algorithms.messages import Cause
+from nextshot.algorithms.numerics.arrays import Array, mean_and_sd, quantiles
+from nextshot.algorithms.readings.rows import SETTINGS
+from nextshot.algorithms.snapshots.state import record
+
+_CAUSES: dict[type, Cause] = {
+    Shape: "missing_term",
+    Background: "missing_term",
+    Walk: "drift",
+    Step: "jumps",
+    SlowNoise: "correlated_noise",
+    ExcessNoise: "excess_noise",
+    Dark: "no_signal",
+}
+_INTERVAL = np.array([0.025, 0.975])
+_MOST_OF_IT = np.array([0.1, 0.9])  # of a misfit's square
+
+
+@record
+class Finding(NamedTuple):
+    """`figures` are in the config's own units, and depend on the cause:
+
+    drift             the whole rate's mean, sd, low and high
+    jumps             their number, their typical size, the readings since the last, and a rate
+    correlated_noise  the correlation of neighbouring residuals
+    excess_noise      the noise's sd over the stated one
+    missing_term      if the leading hypothesis has it: the lowest and the highest setting of most
+                      of the misfit, that where it is worst, and its size there in sds of a reading
+    """
+
+    cause: Cause
+    departure: Departure  # the likeliest that has this cause
+    probability: float
+    probability_of_kind: float  # that something moves, for a motion; or else that there is a flaw
+    figures: list[float]
+
+
+def of(hypotheses: Sequence[Hypothesis], probabilities: Array, fit: Fit) -> list[Finding]:
+    """The likeliest first. `hypotheses` are in that order too, and `fit` is that of the first."""
+    members: dict[tuple[Cause, int], dict[int, Departure]] = {}
+    for index, hypothesis in enumerate(hypotheses):
+        for each in hypothesis.departures:
+            coordinate = each.coordinate if isinstance(each, Walk | Step) else -1
+            members.setdefault((_CAUSES[type(each)], coordinate), {})[index] = each
+    moves = probabilities.dot([has(each.departures, MOTIONS) for each in hypotheses])
+    departs = probabilities.dot([bool(each.departures) for each in hypotheses])
+
+    found = []
+    for (cause, _), departures in members.items():
+        indices = list(departures)
+        probability = min(float(probabilities[indices].sum()), 1.0)
+        if probability < tuning.WORTH_SAYING and indices[0]:
+            continue
+        departure = departures[indices[0]]
+        if isinstance(departure, Walk):
+            figures = _rate(fit, departures, hypotheses, probabilities)
+        else:
+            figures = _figures(fit, departure, hypotheses[indices[0]])
+        of_kind = float(moves if isinstance(departure, MOTIONS) else departs)
+        found.append(Finding(cause, departure, probability, of_kind, figures))
+    return sorted(found, key=lambda each: -each.probability)
+
+
+def _rate(
+    fit: Fit, walks: dict[int, Departure], hypotheses: Sequence[Hypothesis], probabilities: Array
+) -> list[float]:
+    sizes = []
+    weights = []
+    for index, walk in walks.items():
+        each = hypotheses[index]
+        is_varied = each.departures[-1] is walk
+        sizes.append(each.sizes if is_varied else np.array([walk.size]))
+        weights.append(probabilities[index] * (each.shares if is_varied else np.ones(1)))
+    assert isinstance(walk, Walk)
+    declared = 0.0
+    if walk.coordinate in fit.problem.model.drift.drifting:
+        declared = fit.problem.model.drift.rate(walk.coordinate, fit.problem.expansion.present)
+    rates = np.hypot(np.concatenate(sizes) * _unit(fit, walk.coordinate), declared)
+    shares = np.concatenate(weights) + 1e-300
+    shares /= shares.sum()
+    return [*map(float, mean_and_sd(rates, shares)), *quantiles(rates, shares, _INTERVAL).tolist()]
+
+
+def _figures(fit: Fit, departure: Departure, hypothesis: Hypothesis) -> list[float]:
+    history = fit.problem.history
+    if isinstance(departure, ExcessNoise):
+        return [hypothesis.scale]
+    if isinstance(departure, SlowNoise):
+        share = 1 / (1 + (hypothesis.scale / departure.size) ** 2)
+        return [share * math.exp(-1 / departure.memory)]
+    if isinstance(departure, Step):
+        steps = [x for x in hypothesis.departures if isinstance(x, Step)]
+        steps = [x for x in steps if x.coordinate == departure.coordinate]
+        fitted = dict(zip(fit.steps, fit.step_sizes, strict=True))
+        sizes = np.abs([fitted.get(each, each.size) for each in steps])
+        sizes *= _unit(fit, departure.coordinate)
+        last = history.first_row_of(max(each.update for each in steps))
+        since = np.maximum(history.notes[last:, POOLED], 1.0).sum()
+        rate = math.sqrt(sizes.dot(sizes) / (history.times[-1] - history.times[0]))
+        return [len(steps), float(np.median(sizes)), float(since), rate]
+    if isinstance(departure, ALONG_A_SETTING) and has(fit.departures, ALONG_A_SETTING):
+        return _where(fit, departure.setting)
+    return []
+
+
+def _where(fit: Fit, setting: int) -> list[float]:
+    """Of the misfit that the unknowns cannot mimic: what the shapes take from the residuals."""
+    problem = fit.problem
+    others = [each for each in fit.departures if not isinstance(each, ALONG_A_SETTING)]
+    misfit = fit.solve(others).leftovers() - fit.regression.leftovers()
+    sigmas = (np.abs(misfit) * np.sqrt(problem.shares))[problem.dimension :]
+    values = problem.history.rows[:, SETTINGS + setting]
+    # Each stretch of the range counts alike, however many designs have dwelt there.
+    places = problem.model.knobs.by_name[problem.model.setting_names[setting]].places(values)
+    stretches = np.unique(np.rint(64 * places), return_inverse=True)[1]
+    weights = np.square(sigmas) / np.bincount(stretches)[stretches] + 1e-300
+    low, high = quantiles(values, weights, _MOST_OF_IT).tolist()
+    worst = int(sigmas.argmax())
+    return [min(low, values[worst]), max(high, values[worst]), values[worst], float(sigmas[worst])]
+
+
+def _unit(fit: Fit, coordinate: int) -> float:
+    """The change of an unknown's value with its scaled value, at the estimate."""
+    axis = fit.problem.model.space.axes[coordinate]
+    z = fit.problem.expansion.present[coordinate]
+    return float(axis.slope(z) / axis.scaled_slope(z))

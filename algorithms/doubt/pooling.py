@@ -1,0 +1,151 @@
+"""Keeps a history to a fixed size, by merging older readings that are alike.
+
+The newest rows stay as they are. Each older one falls in a cell of a grid over the logarithm of its
+age, its settings and its slopes, and the grid is made coarser until few enough cells are taken. So
+a drift still shows on every time scale, and a shape over the whole range. A cell becomes its middle
+row, which takes the weighted mean of the cell's residuals and the sum of their information.
+
+Readings are never merged across a step, nor across more drift than the merged noise hides: those
+too far from the middle row are dropped. Junk and readings with no signal are dropped too.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nextshot.algorithms import tuning
+from nextshot.algorithms.doubt import motion
+from nextshot.algorithms.doubt.departures import Dark, Departure, Step
+from nextshot.algorithms.doubt.fitting import Fit
+from nextshot.algorithms.doubt.history import (
+    POOLED,
+    POOLED_INFORMATION,
+    UPDATE,
+    History,
+)
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS
+
+# How far apart these are, beside the whole range of a setting: ages that differ by a factor of e,
+# and slopes that differ by their root mean square.
+_AGE_DISTANCE = 0.5
+_SLOPE_DISTANCE = 0.06
+
+
+def capacity(history: History) -> int:
+    """The rows at which a history is pooled, to half as many."""
+    return min(max(history.model.stream.window, 2 * tuning.RECENT_ROWS), tuning.HISTORY_ROWS)
+
+
+def pool(history: History, fit: Fit) -> list[Departure]:
+    """Changes the history, given the fit of its leading hypothesis. Returns the departures left."""
+    problem = fit.problem
+    quarter = capacity(history) // 4
+    old = len(history) - quarter
+    updates = history.notes[:old, UPDATE]
+    steps = sorted(each.update for each in fit.departures if isinstance(each, Step))
+    horizon = steps[-tuning.MOST_STEPS - 1] if len(steps) > tuning.MOST_STEPS else 0
+
+    readings = np.maximum(history.notes[:old, POOLED], 1.0)
+    counted = problem.counted[problem.dimension :][:old]
+    dark = counted & problem.is_dark[:old]
+    forgotten = counted & ~dark & (updates < horizon)
+    history.junk += int(readings[~counted].sum())
+    history.dark += int(readings[dark].sum())
+    history.forgotten += int(readings[forgotten].sum())
+    kept = np.flatnonzero(
+        counted & ~dark & ~forgotten & (problem.weights[problem.dimension :][:old] > 0)
+    )
+
+    eras = np.searchsorted(steps, updates[kept], "right")
+    middles, notes = (
+        _merged(fit, kept, _cells(fit, kept, eras, quarter)) if len(kept) else (kept, 0)
+    )
+    history.notes[middles, POOLED : POOLED_INFORMATION + 1] = notes
+    rows = np.concatenate([np.sort(middles), np.arange(old, len(history))])
+    history.table = history.table[rows]
+
+    first_whole = history.notes[len(middles), UPDATE]
+    departures = [
+        each
+        for each in fit.departures
+        if not (isinstance(each, Step) and each.update <= max(horizon, history.notes[0, UPDATE]))
+        if not (isinstance(each, Dark) and each.end <= first_whole)
+    ]
+    # What the dropped rows gave to the evidence is kept as a constant, so that it does not jump.
+    expansion = problem.expansion
+    if expansion.points.shape[1] > 1:
+        expansion = expansion._replace(
+            points=expansion.points[:, rows], sds=(expansion.sds + 0 * expansion.points)[:, rows]
+        )
+    after = Fit(history, expansion._replace(counted=expansion.counted[rows]), departures)
+    history.log_offset += fit.hypothesis.log_weight - after.hypothesis.log_weight
+    return departures
+
+
+def _cells(fit: Fit, kept: NDArray[np.intp], eras: NDArray[np.intp], most: int) -> NDArray[np.intp]:
+    """The number of each kept row's cell, on the finest grid that has no more than `most`."""
+    problem = fit.problem
+    history = problem.history
+    readings = np.maximum(history.notes[:, POOLED], 1.0)
+    ages = readings[::-1].cumsum()[::-1]
+    slopes = problem.slopes[problem.dimension :] / np.sqrt(readings)[:, None]
+    slopes = slopes[kept] / (np.sqrt(np.square(slopes[kept]).mean(axis=0)) + 1e-300)
+    knobs = problem.model.knobs.by_name.values()
+    places = [
+        knob.places(x) for knob, x in zip(knobs, history.rows[kept, SETTINGS:].T, strict=True)
+    ]
+    places = np.column_stack(
+        [_AGE_DISTANCE * np.log(ages[kept]), *places, _SLOPE_DISTANCE * slopes]
+    )
+    apart = np.column_stack([eras, history.rows[kept, CHANNEL]])
+    # One number for each cell is much quicker to sort than its coordinates are.
+    hashing = np.random.default_rng(0).integers(2**62, size=places.shape[1] + 2)
+    for width in np.geomspace(1 / most, 64, 32):
+        corners = np.hstack([apart, np.rint(places / width)]).astype(np.int64)
+        distinct, cells = np.unique(corners.dot(hashing), return_inverse=True)
+        if len(distinct) <= most:
+            break
+    return cells
+
+
+def _merged(
+    fit: Fit, kept: NDArray[np.intp], cells: NDArray[np.intp]
+) -> tuple[NDArray[np.intp], Array]:
+    """Each cell's middle row, and its notes from POOLED to POOLED_INFORMATION."""
+    problem = fit.problem
+    history = problem.history
+    rows = kept + problem.dimension
+    weights = problem.weights[rows]
+    information = np.square(weights)
+    times = history.times[kept]
+    totals = np.bincount(cells, information)
+    centres = np.bincount(cells, information * times) / totals
+    order = np.lexsort([np.abs(times - centres[cells]), cells])
+    middles = order[np.searchsorted(cells[order], np.arange(len(totals)))]
+
+    gaps = np.abs(times - times[middles][cells])
+    spans = np.zeros(len(totals))
+    np.maximum.at(spans, cells, gaps)
+    drifted = np.zeros(len(kept))
+    for chain in motion.chains(problem, fit.departures)[
+        : len(motion.walking(problem.model, fit.departures))
+    ]:
+        rate = chain.variances.sum() / max(history.times[-1] - history.times[0], 1e-300)
+        drifted += rate * gaps * np.square(chain.loadings[rows] / weights)
+    information *= drifted * totals[cells] * gaps <= spans[cells]
+
+    # All rows of a cell are measured from the point at which its middle row is linearised.
+    scaled = problem.model.space.scaled(problem.expansion.points + np.zeros((1, len(history))))
+    moved = (scaled[:, kept[middles]][:, cells] - problem.origin[:, None]).T
+    errors = (problem.residuals[rows] - (problem.slopes[rows] * moved).sum(axis=1)) / weights
+    totals = np.bincount(cells, information)
+    readings = np.maximum(history.notes[kept, POOLED], 1.0) * (information > 0)
+    sigmas = np.broadcast_to(1.0 if problem.sigma is None else problem.sigma, len(history))
+    notes = np.column_stack(
+        [
+            np.bincount(cells, readings),
+            problem.mean[kept[middles]] + np.bincount(cells, information * errors) / totals,
+            totals * np.square(sigmas[kept[middles]] * problem.expansion.scale),
+        ]
+    )
+    return kept[middles], notes

@@ -1,0 +1,217 @@
+"""Departures along a setting: a wrong shape, as columns of the linear problem.
+
+A smooth random function g of x, from 0 to 1, is a sum of cosines with random coefficients,
+
+    g(x) = size · Σ √S_j · a_j · cos(π·j·x),    S_j ∝ (1 + (π·j·length)²/3)⁻²,    a_j ~ N(0, 1).
+
+That spectrum is Matérn's of order 3/2: g has a slope, and forgets itself over about `length`. The
+constant, j = 0, is among the terms. An unknown can mimic it, so no residual shows it, but the other
+terms give its likely size. That is how a visible misfit widens an error bar.
+
+For a `Background`, g is added to the readings, and x is the place in the measured range. For a
+`Shape`, g multiplies the formula's slope J in an unknown or a setting, and x grows as ∫J² does.
+So g varies where that slope matters. On the plain range it would be constant across a narrow line.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from nextshot.algorithms import tuning
+from nextshot.algorithms.doubt.departures import ALL_TOGETHER, Background, Shape
+from nextshot.algorithms.doubt.hypotheses import Candidates, multiples, size_prior
+from nextshot.algorithms.doubt.linearisation import Linearisation
+from nextshot.algorithms.doubt.regression import Projection, Regression, Spectrum
+from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS
+
+_EVEN_SHARE = 0.02  # of x that is spread evenly over the range, so that x never stands still
+_SPARE_PLACES = 2  # distinct values beyond one for each unknown, without which no shape can show
+
+
+class Basis:
+    """The cosines along one setting, laid over the places where it was measured."""
+
+    def __init__(self, problem: Linearisation, setting: int) -> None:
+        self.problem = problem
+        self.setting = setting
+        self._knob = list(problem.model.knobs.by_name.values())[setting]
+        self._places = problem.padded(self.places_of(problem.history.rows))
+        self._channels = problem.padded(problem.history.rows[:, CHANNEL])
+        self._lit = problem.shares > 0
+        self.knots, self._knot_of = np.unique(self._places[self._lit], return_inverse=True)
+
+    def places_of(self, rows: Array) -> Array:
+        return self._knob.places(rows[:, SETTINGS + self.setting])
+
+    def columns(self, departure: Shape | Background) -> Array:
+        """Of a departure of size 1 at the problem's rows, for coefficients with an sd of 1."""
+        problem = self.problem
+        weights = problem.weights * problem.padded(~problem.is_dark)
+        return self.columns_at(departure, self._places, self._channels, weights, None)
+
+    def columns_at(
+        self,
+        departure: Shape | Background,
+        places: Array,
+        channels: Array,
+        weights: Array,
+        sensitivities: Array | None,
+    ) -> Array:
+        """Likewise at any rows. Without `sensitivities`, they are the problem's own."""
+        if isinstance(departure, Background):
+            spectrum = _background_spectrum(departure.length)
+            x = np.interp(places, self.knots[[0, -1]], [0.0, 1.0])
+            on_channel = weights * (channels == departure.channel)
+            return _cosines(x, len(spectrum)) * np.outer(on_channel, spectrum)
+        if sensitivities is None:
+            every = self._shape_columns
+        else:
+            every = self._times_cosines(sensitivities, places)
+        chosen, scales = self._selection(departure)
+        return np.asarray(every[:, chosen] * scales)
+
+    def candidates(
+        self, base: Regression, lengths: Sequence[float], log_odds: float
+    ) -> Iterator[Candidates]:
+        """Every departure along this setting, with those lengths for a `Shape`.
+
+        `log_odds` are shared equally among single columns, all together, and backgrounds.
+        """
+        log_odds -= math.log(3)
+        projection = base.project(self._shape_columns)
+        for columns in (range(len(self._resolutions)), [ALL_TOGETHER]):
+            shapes = [Shape(self.setting, column, x) for column in columns for x in lengths]
+            parts = map(np.array, zip(*map(self._selection, shapes), strict=True))
+            yield self._tried(base, shapes, projection.part(*parts), log_odds)
+
+        channels = range(len(self.problem.model.channels))
+        shortest = min(tuning.BACKGROUND_LENGTHS)
+        log_odds -= math.log(len(channels) * len(tuning.BACKGROUND_LENGTHS))
+        for channel in channels:
+            finest = base.project(self.columns(Background(self.setting, channel, shortest)))
+            for length in tuning.BACKGROUND_LENGTHS:
+                spectrum = _background_spectrum(length)
+                scales = spectrum / _background_spectrum(shortest)[: len(spectrum)]
+                part = finest.part(np.arange(len(spectrum))[None], scales[None])
+                yield self._tried(base, [Background(self.setting, channel, length)], part, log_odds)
+
+    def resized(self, base: Regression, departure: Shape | Background) -> Candidates:
+        """One departure at every size, on top of a regression that lacks it."""
+        projection = Projection(*(each[None] for each in base.project(self.columns(departure))))
+        return self._tried(base, [departure], projection, self._log_odds_of(departure))
+
+    def _tried(
+        self,
+        base: Regression,
+        departures: Sequence[Shape | Background],
+        projection: Projection,
+        log_odds: float,
+    ) -> Candidates:
+        """`log_odds` are shared equally among the departures."""
+        times = multiples(*tuning.SHAPE_SIZES, tuning.SIZES_TRIED)
+        sizes = np.array(
+            [np.minimum(times * unit, most) for unit, most in map(self._units, departures)]
+        )
+        log_priors = log_odds - math.log(len(departures)) + size_prior(times)
+        spectrum = Spectrum(projection)
+        solutions = spectrum.solutions(base.solutions, sizes)
+        return Candidates(list(departures), sizes, log_priors, solutions, spectrum)
+
+    def _units(self, departure: Shape | Background) -> tuple[float, float]:
+        """The size that one reading would show at one sigma, and the largest that is sensible."""
+        problem = self.problem
+        if isinstance(departure, Background):
+            on_channel = problem.weights * (self._channels == departure.channel)
+            typical = np.median((on_channel * np.sqrt(problem.shares))[on_channel * self._lit > 0])
+            return float(np.nan_to_num(1 / typical, nan=1.0)), math.inf
+        if departure.column == ALL_TOGETHER:
+            return problem.expansion.scale, math.inf
+        return float(self._resolutions[departure.column]), 1.0  # no more than the prior's sd
+
+    def _log_odds_of(self, departure: Shape | Background) -> float:
+        alike = len(tuning.SHAPE_LENGTHS)
+        if isinstance(departure, Background):
+            alike = len(self.problem.model.channels) * len(tuning.BACKGROUND_LENGTHS)
+        elif departure.column != ALL_TOGETHER:
+            alike *= len(self._resolutions)
+        return log_odds_along_each(self.problem) - math.log(3 * alike)
+
+    def _selection(self, shape: Shape) -> tuple[Array, Array]:
+        """Which of `_shape_columns` make up a shape of size 1, and the scale of each."""
+        spectrum = _spectrum(shape.length, tuning.SHAPE_TERMS)
+        if shape.column != ALL_TOGETHER:
+            return shape.column * len(spectrum) + np.arange(len(spectrum)), spectrum
+        # An unknown that the readings hardly see cannot vary by enough to matter.
+        units = np.minimum(self._resolutions, 1 / max(tuning.SHAPE_SIZES) ** 0.5)
+        scales = np.outer(units / self.problem.expansion.scale, spectrum).ravel()
+        return np.arange(len(scales)), scales
+
+    @cached_property
+    def _resolutions(self) -> Array:
+        return self.problem.resolution(self.problem.sensitivities)
+
+    @cached_property
+    def _shape_columns(self) -> Array:
+        return self._times_cosines(self.problem.sensitivities, self._places)
+
+    def _times_cosines(self, sensitivities: Array, places: Array) -> Array:
+        x = np.column_stack([np.interp(places, self.knots, each) for each in self._warps])
+        columns = _cosines(x, tuning.SHAPE_TERMS) * sensitivities[:, :, None]
+        return np.asarray(columns.reshape(len(places), -1))
+
+    @cached_property
+    def _warps(self) -> Array:
+        """For each column of sensitivities, x at each knot."""
+        problem = self.problem
+        squares = (np.square(problem.sensitivities).T * problem.shares)[:, self._lit]
+        means = np.array([np.bincount(self._knot_of, each) for each in squares])
+        means /= np.bincount(self._knot_of)
+        # The geometric mean keeps a line's flank from filling the whole gap to the next place.
+        gaps = np.diff(self.knots)
+        lengths = gaps * np.sqrt(means[:, 1:] * means[:, :-1])
+        lengths /= lengths.sum(axis=1, keepdims=True) + 1e-300
+        x = np.cumsum(lengths + _EVEN_SHARE * gaps / gaps.sum(), axis=1)
+        return np.column_stack([np.zeros(len(x)), x / x[:, -1:]])
+
+
+def bases(problem: Linearisation) -> dict[int, Basis]:
+    """For each setting that was measured at enough places to show a shape."""
+    found = {}
+    model = problem.model
+    for index, setting in enumerate(model.stream.settings.values()):
+        if not setting.labels and model.formula_coordinates:
+            basis = Basis(problem, index)
+            if len(basis.knots) >= min(len(model.formula_coordinates), 4) + _SPARE_PLACES:
+                found[index] = basis
+    return found
+
+
+def log_odds_along_each(problem: Linearisation) -> float:
+    """The log prior odds of a wrong shape along any one setting.
+
+    They are shared among the rivals too: the more there are, the likelier it is that one is right.
+    """
+    stream = problem.model.stream
+    return math.log(tuning.SHAPE_ODDS / (len(stream.settings) * len(stream.models)))
+
+
+def _cosines(x: Array, terms: int) -> Array:
+    # Chebyshev's recurrence gives cos(j·θ) from cos θ, much faster than as many cosines.
+    return np.asarray(chebvander(np.cos(np.pi * x), terms - 1))
+
+
+def _background_spectrum(length: float) -> Array:
+    terms = min(tuning.SHAPE_TERMS + round(1 / length), 128)
+    return _spectrum(length, terms)
+
+
+@cache
+def _spectrum(length: float, terms: int) -> Array:
+    """√S_j, for a g whose mean square is 1."""
+    variances = (1 + np.square(np.pi * np.arange(terms) * length) / 3) ** -2.0
+    variances[0] /= 2
+    return np.asarray(np.sqrt(variances / (variances[0] + variances[1:].sum() / 2)))
