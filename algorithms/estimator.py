@@ -172,14 +172,23 @@ class Estimator(Stateful):
     ) -> dict[str, Curve]:
         """Each channel's fitted curve along these settings, under the best model or a named one."""
         verdict, index = self._verdict_on(model)
-        if set(settings) != set(self.config.settings):
-            raise MeasurementError(
-                f"settings: give a list for each of {list(self.config.settings)}"
-            )
-        numbers = Knobs(self.config.settings).numbered(settings).values()
-        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(x, float)) for x in numbers))
-        along = dict(zip(settings, columns, strict=True))
-        return summary.curves(self.models[index], verdict.quoted(index), along)
+        return summary.curves(self.models[index], verdict.quoted(index), self._along(settings))
+
+    @_quietly
+    def misfit(
+        self, settings: Mapping[str, Sequence[Any]], model: str | None = None
+    ) -> dict[str, Array]:
+        """By how much each channel is found to read above the mean of `predict`, in its units.
+
+        This is the smooth curve that a wrong shape leaves in the residuals. The result is empty
+        unless the likeliest hypothesis has a wrong shape.
+        """
+        verdict, index = self._verdict_on(model)
+        along = self._along(settings)
+        weighing = verdict.own.weighings[index]
+        if not weighing:
+            return {}
+        return summary.misfits(weighing.fit, verdict.quoted(index), along)
 
     def advice(self) -> list[str]:
         """What is allowed in the config, but is probably not meant."""
@@ -209,6 +218,16 @@ class Estimator(Stateful):
         except (KeyError, TypeError, ValueError) as error:
             raise SnapshotError(f"the snapshot does not fit this release ({error!r})") from error
         return estimator
+
+    def _along(self, settings: Mapping[str, Sequence[Any]]) -> dict[str, Array]:
+        """The settings as arrays of one length, with numbers for labels."""
+        if set(settings) != set(self.config.settings):
+            raise MeasurementError(
+                f"settings: give a list for each of {list(self.config.settings)}"
+            )
+        numbers = Knobs(self.config.settings).numbered(settings).values()
+        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(x, float)) for x in numbers))
+        return dict(zip(settings, columns, strict=True))
 
     def _verdict_on(self, model: str | None) -> tuple[Verdict, int]:
         names = list(self.config.models)

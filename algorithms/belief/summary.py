@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nextshot.algorithms.doubt.assessment import Assessment
-from nextshot.algorithms.doubt.departures import Walk
+from nextshot.algorithms.doubt.departures import ALONG_A_SETTING, Walk, has
+from nextshot.algorithms.doubt.fitting import Fit
+from nextshot.algorithms.doubt.misfit import expected_readings
 from nextshot.algorithms.messages import Figures, Summary
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import (
@@ -17,6 +19,7 @@ from nextshot.algorithms.numerics.arrays import (
     resample,
 )
 from nextshot.algorithms.numerics.periodic import wrap
+from nextshot.algorithms.readings.rows import on_every_channel
 
 _INTERVAL = np.array([0.025, 0.975])
 _SAME = 0.02  # sds
@@ -116,6 +119,20 @@ def curves(model: Model, sample: Sample, settings: dict[str, Array]) -> dict[str
     return {
         name: Curve(mean[i], low[i], high[i], noise[i] if model.noise else one)
         for i, name in enumerate(model.channels)
+    }
+
+
+def misfits(fit: Fit, sample: Sample, settings: dict[str, Array]) -> dict[str, Array]:
+    """For each channel, what the fit with its wrong shapes expects, less the sample's curve."""
+    if not has(fit.departures, ALONG_A_SETTING):
+        return {}
+    model = fit.problem.model
+    columns = [settings[name] for name in model.setting_names]
+    expected = expected_readings(fit, on_every_channel(columns, len(model.channels)))
+    by_channel = expected.reshape(-1, len(model.channels)).T
+    quoted = curves(model, sample, settings)
+    return {
+        name: own - quoted[name].mean for name, own in zip(model.channels, by_channel, strict=True)
     }
 
 

@@ -18,9 +18,9 @@ from nextshot.algorithms.design.utility import Columns, Score
 from nextshot.algorithms.doubt import shapes
 from nextshot.algorithms.doubt.departures import ALONG_A_SETTING, ExcessNoise, has
 from nextshot.algorithms.doubt.hypotheses import Candidates, weigh
-from nextshot.algorithms.doubt.linearisation import scaled_slopes, setting_slopes
+from nextshot.algorithms.doubt.linearisation import scaled_slopes
 from nextshot.algorithms.numerics.arrays import Array, normalise
-from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, Readings
+from nextshot.algorithms.readings.rows import on_every_channel
 
 
 class ShapeTests:
@@ -94,17 +94,9 @@ class ShapeTests:
         channels = len(model.channels)
 
         def score(settings: Columns, count: int) -> Array:
-            rows = np.zeros((count * channels, SETTINGS + len(settings)))
-            rows[:, SETTINGS:] = np.hstack(list(settings.values())).repeat(channels, axis=0)
-            rows[:, CHANNEL] = np.arange(len(rows)) % channels
-            readings = Readings(rows, flat=True)
+            readings = on_every_channel(list(settings.values()), channels)
             mean, slopes = scaled_slopes(model, point, readings)
-            every = np.vstack(
-                [slopes[model.formula_coordinates], setting_slopes(model, point, readings)]
-            )
-            columns = basis.columns_at(
-                departure, basis.places_of(rows), rows[:, CHANNEL], np.ones(len(rows)), every.T
-            )
+            columns = basis.columns_at(departure, readings, point, slopes)
             unmimicked = columns @ coefficients - mimicry @ slopes
 
             scope = model.space.values(point) | dict(zip(settings, readings.settings, strict=True))

@@ -24,6 +24,7 @@ Read the files in this order:
     changes         steps that are too large for the linear problem to find
     search          which hypotheses are tried
     assessment      what they come to together
+    findings        what was seen, cause by cause, and `misfit` for the curve of a wrong shape
     pooling         how the history keeps to a fixed size
     alarm           when to look again
 """

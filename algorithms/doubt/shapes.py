@@ -23,10 +23,10 @@ from numpy.polynomial.chebyshev import chebvander
 from nextshot.algorithms import tuning
 from nextshot.algorithms.doubt.departures import ALL_TOGETHER, Background, Shape
 from nextshot.algorithms.doubt.hypotheses import Candidates, multiples, size_prior
-from nextshot.algorithms.doubt.linearisation import Linearisation
+from nextshot.algorithms.doubt.linearisation import Linearisation, setting_slopes
 from nextshot.algorithms.doubt.regression import Projection, Regression, Spectrum
 from nextshot.algorithms.numerics.arrays import Array
-from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS
+from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, Readings
 
 _EVEN_SHARE = 0.02  # of x that is spread evenly over the range, so that x never stands still
 _SPARE_PLACES = 2  # distinct values beyond one for each unknown, without which no shape can show
@@ -39,40 +39,35 @@ class Basis:
         self.problem = problem
         self.setting = setting
         self._knob = list(problem.model.knobs.by_name.values())[setting]
-        self._places = problem.padded(self.places_of(problem.history.rows))
+        self._places = problem.padded(self._places_of(problem.history.rows))
         self._channels = problem.padded(problem.history.rows[:, CHANNEL])
         self._lit = problem.shares > 0
         self.knots, self._knot_of = np.unique(self._places[self._lit], return_inverse=True)
 
-    def places_of(self, rows: Array) -> Array:
-        return self._knob.places(rows[:, SETTINGS + self.setting])
-
     def columns(self, departure: Shape | Background) -> Array:
         """Of a departure of size 1 at the problem's rows, for coefficients with an sd of 1."""
         problem = self.problem
-        weights = problem.weights * problem.padded(~problem.is_dark)
-        return self.columns_at(departure, self._places, self._channels, weights, None)
+        if isinstance(departure, Background):
+            weights = problem.weights * problem.padded(~problem.is_dark)
+            return self._background(departure, self._places, self._channels) * weights[:, None]
+        chosen, scales = self._selection(departure)
+        return np.asarray(self._shape_columns[:, chosen] * scales)
 
     def columns_at(
-        self,
-        departure: Shape | Background,
-        places: Array,
-        channels: Array,
-        weights: Array,
-        sensitivities: Array | None,
+        self, departure: Shape | Background, readings: Readings, point: Array, slopes: Array
     ) -> Array:
-        """Likewise at any rows. Without `sensitivities`, they are the problem's own."""
+        """Likewise at any flat rows, in the units of the formula.
+
+        `slopes` are the formula's at `point`, in the scaled unknowns: (coordinates, rows).
+        """
+        model = self.problem.model
+        places = self._places_of(readings.rows)
         if isinstance(departure, Background):
-            spectrum = _background_spectrum(departure.length)
-            x = np.interp(places, self.knots[[0, -1]], [0.0, 1.0])
-            on_channel = weights * (channels == departure.channel)
-            return _cosines(x, len(spectrum)) * np.outer(on_channel, spectrum)
-        if sensitivities is None:
-            every = self._shape_columns
-        else:
-            every = self._times_cosines(sensitivities, places)
+            return self._background(departure, places, readings.rows[:, CHANNEL])
+        in_settings = setting_slopes(model, point, readings)
+        sensitivities = np.vstack([slopes[model.formula_coordinates], in_settings]).T
         chosen, scales = self._selection(departure)
-        return np.asarray(every[:, chosen] * scales)
+        return np.asarray(self._times_cosines(sensitivities, places)[:, chosen] * scales)
 
     def candidates(
         self, base: Regression, lengths: Sequence[float], log_odds: float
@@ -103,6 +98,14 @@ class Basis:
         """One departure at every size, on top of a regression that lacks it."""
         projection = Projection(*(each[None] for each in base.project(self.columns(departure))))
         return self._tried(base, [departure], projection, self._log_odds_of(departure))
+
+    def _places_of(self, rows: Array) -> Array:
+        return self._knob.places(rows[:, SETTINGS + self.setting])
+
+    def _background(self, background: Background, places: Array, channels: Array) -> Array:
+        spectrum = _background_spectrum(background.length)
+        x = np.interp(places, self.knots[[0, -1]], [0.0, 1.0])
+        return _cosines(x, len(spectrum)) * np.outer(channels == background.channel, spectrum)
 
     def _tried(
         self,

@@ -89,3 +89,11 @@ def merge_rows(table: Array, mergeable: NDArray[np.bool_]) -> Array:
     merged[:, SCATTER] += np.bincount(group, weight * (offset - shift[group]) ** 2)
     merged[:, VALUE] += shift
     return np.asarray(merged[np.argsort(first)])
+
+
+def on_every_channel(settings: list[Array], channels: int) -> Readings:
+    """Flat rows with no values, given each setting's column. The channels run fastest."""
+    columns = np.column_stack(settings).repeat(channels, axis=0)
+    rows = np.hstack([np.zeros((len(columns), SETTINGS)), columns])
+    rows[:, CHANNEL] = np.arange(len(rows)) % channels
+    return Readings(rows, flat=True)
