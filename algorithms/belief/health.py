@@ -146,10 +146,10 @@ def _about_junk(stream: Stream, verdict: Verdict) -> Iterator[tuple[WarningCode,
     expected = max(history.model.outliers.share, 1e-3)
 
     def is_too_many(junk: float, rows: int) -> bool:
-        return junk >= 3 and special.gammainc(junk, expected * rows) < _SELDOM
+        return junk >= 3 and bool(special.gammainc(junk, expected * rows) < _SELDOM)
 
     share = assessment.junk / assessment.rows
-    if is_too_many(np.sum(~counted[-_LAST_ROWS:]), _LAST_ROWS) and history.updates > 1:
+    if is_too_many(int(np.sum(~counted[-_LAST_ROWS:])), _LAST_ROWS) and history.updates > 1:
         yield "lock_lost", wording.LOCK_LOST
     if is_too_many(assessment.junk, assessment.rows):
         yield "outliers", wording.JUNK.format(share)

@@ -90,7 +90,7 @@ class Segment(Stateful):
         leader = self.leader
         age = min(self.rows, leader.rows_since_change, watched_rows)
         is_calm = age == self.rows and not leader.departures
-        gap = age if is_calm else max(round(age * tuning.REVIEW_GROWTH), _FEWEST_ROWS)
+        gap = self.rows if is_calm else max(round(age * tuning.REVIEW_GROWTH), _FEWEST_ROWS)
         if is_thorough:
             self._next_thorough = 2 * self.rows
         if is_sweep:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nextshot.algorithms.belief import hindsight
 from nextshot.algorithms.belief.rival import Rival
 from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.doubt import motion, pooling
@@ -100,7 +101,7 @@ class Smoother:
         history = rival.history
         if not (self._moved or rival.followed or until == np.inf):
             return self._kept[:0]
-        fit = rival.leading_fit(until if not is_current else None)
+        fit = hindsight.followed_fit(rival, None if is_current else int(until))
         if fit is None:
             return self._kept[:0]
         problem = fit.problem

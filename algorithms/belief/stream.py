@@ -1,7 +1,7 @@
 """A stream's whole belief, and its one hypothesis that no linear problem can hold: a step in all.
 
-After a surprise, a fresh segment, the *challenger*, is started from the priors on the readings since
-the surprise began. From then on both take in every reading, and the odds of a restart are
+After a surprise, a fresh segment, the *challenger*, is started from the priors on the readings
+since the surprise began. From then on both take in every reading, and the odds of a restart are
 
     (its prior chance) · evidence(readings before) · evidence(the challenger's) / evidence(all),
 
@@ -21,6 +21,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.belief import hindsight
 from nextshot.algorithms.belief.rival import Weighing
 from nextshot.algorithms.belief.segment import Segment
 from nextshot.algorithms.doubt import motion
@@ -127,11 +128,11 @@ class Stream(Stateful):
             self._challenge(first, weighing)
 
     def _challenge(self, first: int, weighing: Weighing) -> None:
-        """Starts a challenger from that row of the leader's history, if it could be the likelier."""
+        """Starts a challenger from that row of the leader's history, if it could win."""
         segment = self.segment
         history = segment.leader.history
         update = int(history.notes[first, UPDATE]) if first < len(history) else history.updates
-        evidences = [rival.log_evidence_before(update) for rival in segment.rivals]
+        evidences = [hindsight.log_evidence_before(rival, update) for rival in segment.rivals]
         log_before = float(np.logaddexp.reduce(np.add(evidences, segment.log_priors)))
         assessments = [rival.assessment for rival in segment.rivals]
         at_best = weighing.fit.problem.log_likelihood_at_best(len(history) - first)
@@ -162,7 +163,7 @@ class Stream(Stateful):
             segment.watch(self.challenger.rows)
 
     def _judge(self, challenger: Segment) -> None:
-        """Weighs it against the segment, which has just been reviewed, and acts if that is decisive."""
+        """Weighs it against the segment, which was just reviewed, and acts on decisive odds."""
         if challenger.rows:
             challenger.review()
         evidences = [rival.engine.log_evidence for rival in challenger.rivals]

@@ -8,6 +8,8 @@ import numpy as np
 from scipy import special
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.belief import hindsight
+from nextshot.algorithms.belief.rival import Weighing
 from nextshot.algorithms.belief.segment import Segment
 from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.doubt.assessment import Assessment, Correction, corrected_coordinates
@@ -31,8 +33,8 @@ class SegmentVerdict:
         self.posteriors = [each.engine.posterior(quick or bool(each.followed)) for each in rivals]
         evidences = [each.log_evidence for each in self.posteriors]
         if quick:
-            self.weighings = [None for _ in rivals]
-            self.assessments = [each.recent_assessment() for each in rivals]
+            self.weighings: list[Weighing | None] = [None for _ in rivals]
+            self.assessments = [hindsight.recent_assessment(each) for each in rivals]
         else:
             pairs = zip(rivals, self.posteriors, strict=True)
             self.weighings = [rival.weigh(posterior.sample) for rival, posterior in pairs]

@@ -7,12 +7,13 @@ show. So a share of all designs, `checks`, goes in turn to
 - a test of the shape (`shape_tests`), where a departure would harm the targets most;
 - a test for a step (`step_tests`), where a jump of an unknown would show most plainly.
 
-After a surprise, every other design tests for a step. Such a test often goes back to the settings
-of earlier readings, which is what tells a change in time from a wrong shape. There are more tests of
-the shape while one is suspected, and in a run that an error bar will end, as its answer is final.
+After a surprise, every other design tests for a step. Such a test often goes back to earlier
+settings, which is what tells a change in time from a wrong shape. There are more tests of the shape
+while one is suspected, and in a run that an error bar will end, as its answer is final.
 """
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.belief import hindsight
 from nextshot.algorithms.belief.rival import Rival
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.design import survey
@@ -62,7 +63,7 @@ class Checks:
 
     def tests(self, rival: Rival, aim: Aim) -> ShapeTests:
         """They are worked out anew only when the rows have grown by a share."""
-        rows = rival.milestone(tuning.REVIEW_GROWTH)
+        rows = hindsight.milestone(rival, tuning.REVIEW_GROWTH)
         kept = self._tests
         if not (kept and kept.assessment is rival.assessment and kept.rows == rows):
             kept = self._tests = ShapeTests(rival, rows, aim)

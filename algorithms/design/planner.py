@@ -206,7 +206,7 @@ class Planner(Stateful):
 
 
 def _to_serve(stream: Stream, count: int) -> Segment:
-    """A challenger has every other design while it has a chance, and all while there is no signal."""
+    """A challenger has every other design while it has a chance, and all if there is no signal."""
     challenger = stream.challenger
     has_a_chance = stream.log_odds > math.log(tuning.IN_DOUBT)
     if challenger and (stream.is_dark or stream.log_odds > 0 or (has_a_chance and count % 2)):

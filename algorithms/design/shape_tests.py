@@ -12,6 +12,7 @@ nearly a shift of the unknown itself, and in the error bars it would widen every
 import numpy as np
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.belief import hindsight
 from nextshot.algorithms.belief.rival import Rival
 from nextshot.algorithms.design.contender import Aim
 from nextshot.algorithms.design.utility import Columns, Score
@@ -36,7 +37,7 @@ class ShapeTests:
             return
         others = [each for each in rival.departures if not isinstance(each, ALONG_A_SETTING)]
         try:
-            self._fit = fit = rival.fit_as_of(rows, others)
+            self._fit = fit = hindsight.fit_as_of(rival, rows, others)
         except np.linalg.LinAlgError:
             return
         lengths = (*tuning.SHAPE_LENGTHS, tuning.TESTED_LENGTH)
@@ -50,14 +51,14 @@ class ShapeTests:
         plain = weigh(fit.problem, fit.regression.solutions, excess)
         aimed = aim.coordinates if not aim.derived else rival.model.formula_coordinates
         variances = plain.covariances[0].diagonal()[aimed]
-        log_odds = []
+        log_weights = []
         harms = []
         for each in self._tried:
             found = weigh(fit.problem, each.solutions, excess)
-            log_odds.append(found.log_evidences + np.tile(each.log_odds, len(each.sizes)))
+            log_weights.append(found.log_evidences + np.tile(each.log_odds, len(each.sizes)))
             errors = np.square(found.means - plain.means) + found.covariances.diagonal(0, 1, 2)
             harms.append(np.maximum((errors[:, aimed] / variances).max(axis=1) - 1, 1e-6))
-        weights = normalise(np.concatenate([*log_odds, plain.log_evidences]))[0]
+        weights = normalise(np.concatenate([*log_weights, plain.log_evidences]))[0]
         self.doubt = 1 - float(weights[-1])
         chances = np.nan_to_num(weights[:-1] * np.concatenate(harms)) + 1e-300
         self._cumulative = np.cumsum(chances) / chances.sum()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.belief import hindsight
 from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.belief.summary import Quantities
 from nextshot.algorithms.belief.verdict import corrected
@@ -15,20 +16,20 @@ from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Sample, mean_and_sd
 
 UNSAFE = {
-    "ambiguous",
-    "lock_lost",
-    "moving",
-    "no_signal",
-    "poor_fit",
-    "unsolved",
-    "wrong_interval",
+    *("ambiguous", "lock_lost", "moving", "no_signal"),
+    *("poor_fit", "unsolved", "wrong_interval"),
 }
 _BUDGET = "the budget"
 _NEARLY = 1.1  # times a goal: a rough figure this near is worth the cost of the whole estimate
 _UNSETTLED = 0.5  # the probability of a wrong shape from which more readings must settle it
-SURVEYING = "the range is still being surveyed"
+_SURVEYING = "the range is still being surveyed"
 _TESTING = "the formula's shape is in doubt, and is being tested"
 _WIDER = "the error bars allow for flaws that are not yet ruled out, and so are wider than the goal"
+_DARK = "there is no signal (no_signal)"
+_IF_SURE = {
+    "missing_term": "the formula's shape is off (poor_fit)",
+    "drift": "a parameter drifts by more than the config says (moving)",
+}
 
 
 class Decision(NamedTuple):
@@ -60,55 +61,51 @@ def decide(
     estimate: Callable[[], Estimate],
 ) -> Decision:
     """The cheap tests come first, by the last review, so that waiting seldom costs an estimate."""
-    segment = stream.segment
-    rival = segment.leader
+    rival = stream.segment.leader
     sample = rival.sample()
-    is_chosen = bool(stop.probability) and 1 - segment.probabilities().max() <= _NEARLY * (
-        1 - (stop.probability or 0)
-    )
+    doubt_of_model = 1 - stream.segment.probabilities().max()
+    is_chosen = stop.probability and doubt_of_model <= _NEARLY * (1 - stop.probability)
     if not (is_chosen or _is_near(stop, rival.model, sample)):
         return Decision()
+    if stream.is_dark:
+        return Decision(waiting=_DARK)
     if not is_surveyed():
-        return Decision(waiting=SURVEYING)
-    if assessment := rival.recent_assessment():
-        for each in assessment.findings:
-            if reason := _REASONS.get(each.cause) if each.probability > tuning.SURE else None:
-                if each.cause != "no_signal" or stream.is_dark:
-                    return Decision(waiting=reason)
+        return Decision(waiting=_SURVEYING)
+    if assessment := hindsight.recent_assessment(rival):
+        for finding in assessment.findings:
+            if finding.probability > tuning.SURE and finding.cause in _IF_SURE:
+                return Decision(waiting=_IF_SURE[finding.cause])
         if is_suspicious():
             return Decision(waiting=_TESTING)
-        if not (
-            is_chosen
-            or _is_near(stop, rival.model, corrected(rival.model, sample, assessment.corrections))
-        ):
+        quoted = corrected(rival.model, sample, assessment.corrections)
+        if not (is_chosen or _is_near(stop, rival.model, quoted)):
             return Decision(waiting=_WIDER)
+    return _by_the_estimate(stop, estimate())
 
-    now = estimate()
+
+def _by_the_estimate(stop: StopConfig, now: Estimate) -> Decision:
     best = now.models[now.best_model]
     found = best.parameters | best.derived
-    caveats = "".join(f", but: {each.message}" for each in now.health.warnings)
     if stop.probability and best.probability >= stop.probability:
         met = f"the model {now.best_model} has a probability above {stop.probability:g}"
-    elif stop.sd and all(name in found and found[name].sd <= sd for name, sd in stop.sd.items()):
+    elif _meets(stop, {name: each.sd for name, each in found.items()}):
         met = f"the sd of {', '.join(stop.sd)} is down to its target"
+    elif _meets(stop, {name: (each.as_written or each).sd for name, each in found.items()}):
+        return Decision(waiting=_WIDER)
     else:
-        written = {name: (each.as_written or each).sd for name, each in found.items()}
-        is_met = stop.sd and all(written.get(name, np.inf) <= sd for name, sd in stop.sd.items())
-        return Decision(waiting=_WIDER if is_met else None)
+        return Decision()
     if objection := _objection(now.health):
         return Decision(waiting=objection)
+    caveats = "".join(f", but: {each.message}" for each in now.health.warnings)
     return Decision(stop=met + caveats)
 
 
-_REASONS = {
-    "missing_term": "the formula's shape is off (poor_fit)",
-    "drift": "a parameter drifts by more than the config says (moving)",
-    "no_signal": "there is no signal (no_signal)",
-}
+def _meets(stop: StopConfig, sds: dict[str, float]) -> bool:
+    return bool(stop.sd) and all(sds.get(name, np.inf) <= goal for name, goal in stop.sd.items())
 
 
 def _objection(health: Health) -> str | None:
-    """Noise that is larger or slower than stated is no objection, as error bars can allow for it."""
+    """Noise that is larger or slower than stated is none, as error bars can allow for it."""
     chances = {each.cause: each.probability for each in health.allowances}
     if chances.get("missing_term", 0.0) > _UNSETTLED:
         return _TESTING

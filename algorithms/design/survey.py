@@ -15,13 +15,15 @@ from nextshot.algorithms import tuning
 from nextshot.algorithms.belief.rival import Rival
 from nextshot.algorithms.design.utility import Columns, Score
 from nextshot.algorithms.doubt.linearisation import setting_slopes
-from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Array, resample
 from nextshot.algorithms.numerics.sobol import sobol_points
 from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, Readings
 
 _MOST_ROWS = 512  # of the history, that a gap is measured against
 _UNEVENNESS = 0.7  # the largest gap that n such designs leave, times n along one setting
-_PROBES = 512
+_PROBES = 512  # settings at which the formula's slope is looked at
+_DRAWS = 8  # of the belief
 _POINTS_PER_FEATURE = 2.0
 
 
@@ -49,18 +51,24 @@ def widest_gap_allowed(rival: Rival) -> float:
     """The distance from the nearest reading at which a design would still survey something."""
     model = rival.model
     points, weights = rival.sample()
-    belief = rival.gaussian()
-    point = belief.mean if belief else points[:, weights.argmax()]
-    settings = len(_chosen(rival))
     rows = np.zeros((_PROBES, SETTINGS + len(model.setting_names)))
     rows[:, SETTINGS:] = np.hstack([*model.knobs.columns(_probes(len(model.knobs))).values()])
     rows[:, CHANNEL] = np.arange(_PROBES) % len(model.channels)
-    slopes = setting_slopes(model, point[:, None], Readings(rows, flat=True))
-    steepness = np.square(slopes).sum(axis=0)
-    # This is the share of the range over which the formula changes (the participation ratio).
-    share = np.square(steepness.mean()) / np.square(steepness).mean() if len(slopes) else 1.0
+    probes = Readings(rows, flat=True)
+    # A feature's width is itself uncertain, so the narrowest of some draws is taken.
+    draws = points[:, resample(weights, _DRAWS, 0.5)]
+    share = np.min([_changing_share(model, draw, probes) for draw in draws.T])
     needed = np.clip(np.nan_to_num(_POINTS_PER_FEATURE / share, nan=np.inf), *tuning.SURVEY_POINTS)
-    return float(_UNEVENNESS * needed ** (-1 / settings))
+    return float(_UNEVENNESS * needed ** (-1 / len(_chosen(rival))))
+
+
+def _changing_share(model: Model, point: Array, probes: Readings) -> float:
+    """The share of the range over which the formula changes (its slope's participation ratio)."""
+    slopes = setting_slopes(model, point[:, None], probes)
+    if not len(slopes):
+        return 1.0
+    steepness = np.square(slopes).sum(axis=0)
+    return float(np.square(steepness.mean()) / np.square(steepness).mean())
 
 
 def _chosen(rival: Rival) -> list[str]:

@@ -22,7 +22,7 @@ Read the files in this order:
     hypotheses      from a solution to a weight and a posterior
     fitting         one hypothesis, fitted, and those that differ from it by one departure
     changes         steps that are too large for the linear problem to find
-    search          which hypotheses are tried
+    starts, search  which hypotheses are tried, and from where
     assessment      what they come to together
     findings        what was seen, cause by cause, and `misfit` for the curve of a wrong shape
     pooling         how the history keeps to a fixed size

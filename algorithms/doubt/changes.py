@@ -180,7 +180,7 @@ class Scan:
     def _likeliest(
         self, each: Array, log_shares: Array, first: int, log_chance: float
     ) -> tuple[int, int, float, Array]:
-        """The row and the alternative that gain most, the log odds of a change there, and scores."""
+        """The row and the alternative that gain most, the log odds of that, and its scores."""
         notes = self._history.notes[first:]
         gains = ((each - notes[:, SCORE]) / self._dispersion)[:, ::-1].cumsum(axis=1)[:, ::-1]
         starts = np.flatnonzero(np.diff(notes[:, UPDATE], prepend=-1.0))

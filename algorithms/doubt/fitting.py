@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.doubt import motion, shapes
@@ -40,6 +41,10 @@ _MEDIAN_ERROR = 0.6745  # of a standard normal's absolute value
 class Fit:
     """The linear problem at one expansion, solved for one set of departures."""
 
+    departures: list[Departure]
+    regression: Regression
+    hypothesis: Hypothesis
+
     def __init__(
         self, history: History, expansion: Expansion, departures: Sequence[Departure]
     ) -> None:
@@ -58,9 +63,10 @@ class Fit:
 
         The coefficients are those of the shapes, then of the steps, and then θ.
         """
-        in_order = [each for each in departures if isinstance(each, ALONG_A_SETTING)]
-        in_order += [each for each in departures if isinstance(each, Step)]
-        terms = [each.size * self._term(each) for each in in_order]
+        along = [each for each in departures if isinstance(each, ALONG_A_SETTING)]
+        steps = [each for each in departures if isinstance(each, Step)]
+        terms = [each.size * self._term(each) for each in along]
+        terms += [each.size * self._term(each) for each in steps]
         return Regression(self._rows, terms, motion.chains(self.problem, departures, sizes))
 
     @property
@@ -227,7 +233,7 @@ def climb(history: History, start: Expansion, departures: Sequence[Departure]) -
     return fit
 
 
-def judged(problem: Linearisation, leftovers: Array, scale: float) -> Array:
+def judged(problem: Linearisation, leftovers: Array, scale: float) -> NDArray[np.bool_]:
     """Which readings count, given what a fit with noise of that scale leaves of all rows.
 
     A poor fit must not set most readings aside, so the scale is at least that of the median one.

@@ -53,6 +53,13 @@ class Expansion(NamedTuple):
     def present(self) -> Array:
         return self.points[:, -1]
 
+    def at_rows(self, rows: NDArray[np.intp]) -> "Expansion":
+        """For some of the readings only."""
+        if self.points.shape[1] == 1:
+            return self._replace(counted=self.counted[rows])
+        sds = np.broadcast_to(self.sds, self.points.shape)
+        return Expansion(self.points[:, rows], sds[:, rows], self.scale, self.counted[rows])
+
 
 class Linearisation:
     """The problem: residuals ≈ slopes @ (scaled unknowns now − `origin`) + unit noise.
@@ -143,7 +150,7 @@ class Linearisation:
     def shares(self) -> Array:
         """(N,): for a pooled row, one over its readings; 1 for any other that counts, or else 0."""
         shares = 1 / np.maximum(self.history.notes[:, POOLED], 1.0)
-        return self.padded(shares * ~self.is_dark) * self.counted
+        return np.asarray(self.padded(shares * ~self.is_dark) * self.counted)
 
     def resolution(self, columns: Array) -> Array:
         """For each column of slopes, the least change that one reading shows at one sigma."""
@@ -165,7 +172,7 @@ class Linearisation:
             return mean, 1.0, 0.0
         nodes = normal_nodes(len(moving), _NODES_PER_COORDINATE * len(moving))
         places = dict(enumerate(points))
-        for index, offsets in zip(moving, nodes.points, strict=True):
+        for index, offsets in zip(moving.tolist(), nodes.points, strict=True):
             places[index] = points[index] + sds[index] * offsets[:, None]
         shape = (len(nodes.weights), len(mean))
         means = model.predict(model.space.values(places), self.readings, shape)
@@ -201,7 +208,8 @@ class Linearisation:
         likelihood = self.model.likelihood
         readings = self.readings
         notes = self.history.notes
-        mean, sigma = self.mean, self.sigma
+        mean = self.mean
+        sigma = self.sigma
         score, information = likelihood.score_and_information(mean, sigma, readings)
         information = information + np.zeros(len(readings))
         self.pearson = np.square(score) / (information + 1e-300)

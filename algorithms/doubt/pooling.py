@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.doubt import motion
-from nextshot.algorithms.doubt.departures import Dark, Departure, Step
+from nextshot.algorithms.doubt.assessment import Assessment
+from nextshot.algorithms.doubt.departures import Dark, Step
 from nextshot.algorithms.doubt.fitting import Fit
 from nextshot.algorithms.doubt.history import (
     POOLED,
@@ -22,6 +23,7 @@ from nextshot.algorithms.doubt.history import (
     UPDATE,
     History,
 )
+from nextshot.algorithms.doubt.linearisation import Linearisation
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS
 
@@ -36,50 +38,56 @@ def capacity(history: History) -> int:
     return min(max(history.model.stream.window, 2 * tuning.RECENT_ROWS), tuning.HISTORY_ROWS)
 
 
-def pool(history: History, fit: Fit) -> list[Departure]:
-    """Changes the history, given the fit of its leading hypothesis. Returns the departures left."""
+def pool(history: History, fit: Fit, assessment: Assessment) -> Assessment:
+    """Changes the history, given its leading hypothesis. Returns the assessment of what is left."""
     problem = fit.problem
     quarter = capacity(history) // 4
     old = len(history) - quarter
-    updates = history.notes[:old, UPDATE]
-    steps = sorted(each.update for each in fit.departures if isinstance(each, Step))
+    steps = sorted(each.update for each in fit.steps)
     horizon = steps[-tuning.MOST_STEPS - 1] if len(steps) > tuning.MOST_STEPS else 0
 
-    readings = np.maximum(history.notes[:old, POOLED], 1.0)
-    counted = problem.counted[problem.dimension :][:old]
-    dark = counted & problem.is_dark[:old]
-    forgotten = counted & ~dark & (updates < horizon)
-    history.junk += int(readings[~counted].sum())
-    history.dark += int(readings[dark].sum())
-    history.forgotten += int(readings[forgotten].sum())
-    kept = np.flatnonzero(
-        counted & ~dark & ~forgotten & (problem.weights[problem.dimension :][:old] > 0)
-    )
-
-    eras = np.searchsorted(steps, updates[kept], "right")
-    middles, notes = (
-        _merged(fit, kept, _cells(fit, kept, eras, quarter)) if len(kept) else (kept, 0)
-    )
-    history.notes[middles, POOLED : POOLED_INFORMATION + 1] = notes
+    mergeable = _tally_dropped(history, problem, old, horizon)
+    middles = mergeable
+    if len(mergeable):
+        eras = np.searchsorted(steps, history.notes[mergeable, UPDATE], "right")
+        middles, notes = _merged(fit, mergeable, _cells(fit, mergeable, eras, quarter))
+        history.notes[middles, POOLED : POOLED_INFORMATION + 1] = notes
     rows = np.concatenate([np.sort(middles), np.arange(old, len(history))])
     history.table = history.table[rows]
 
-    first_whole = history.notes[len(middles), UPDATE]
+    oldest = max(horizon, history.notes[0, UPDATE])
+    oldest_whole = history.notes[len(middles), UPDATE]
     departures = [
         each
         for each in fit.departures
-        if not (isinstance(each, Step) and each.update <= max(horizon, history.notes[0, UPDATE]))
-        if not (isinstance(each, Dark) and each.end <= first_whole)
+        if not (isinstance(each, Step) and each.update <= oldest)
+        if not (isinstance(each, Dark) and each.end <= oldest_whole)
     ]
     # What the dropped rows gave to the evidence is kept as a constant, so that it does not jump.
-    expansion = problem.expansion
-    if expansion.points.shape[1] > 1:
-        expansion = expansion._replace(
-            points=expansion.points[:, rows], sds=(expansion.sds + 0 * expansion.points)[:, rows]
-        )
-    after = Fit(history, expansion._replace(counted=expansion.counted[rows]), departures)
+    after = Fit(history, problem.expansion.at_rows(rows), departures)
     history.log_offset += fit.hypothesis.log_weight - after.hypothesis.log_weight
-    return departures
+    counted = after.problem.expansion.counted
+    return assessment._replace(
+        rows=len(history),
+        departures=departures,
+        junk=int((~counted).sum()),
+        dark=int((counted & after.problem.is_dark).sum()),
+    )
+
+
+def _tally_dropped(
+    history: History, problem: Linearisation, old: int, horizon: int
+) -> NDArray[np.intp]:
+    """Counts which of the first `old` rows are junk, dark or forgotten. Returns the others."""
+    readings = np.maximum(history.notes[:old, POOLED], 1.0)
+    counted = problem.counted[problem.dimension :][:old]
+    dark = counted & problem.is_dark[:old]
+    forgotten = counted & ~dark & (history.notes[:old, UPDATE] < horizon)
+    history.junk += int(readings[~counted].sum())
+    history.dark += int(readings[dark].sum())
+    history.forgotten += int(readings[forgotten].sum())
+    has_weight = problem.weights[problem.dimension :][:old] > 0
+    return np.flatnonzero(counted & ~dark & ~forgotten & has_weight)
 
 
 def _cells(fit: Fit, kept: NDArray[np.intp], eras: NDArray[np.intp], most: int) -> NDArray[np.intp]:
@@ -91,12 +99,9 @@ def _cells(fit: Fit, kept: NDArray[np.intp], eras: NDArray[np.intp], most: int) 
     slopes = problem.slopes[problem.dimension :] / np.sqrt(readings)[:, None]
     slopes = slopes[kept] / (np.sqrt(np.square(slopes[kept]).mean(axis=0)) + 1e-300)
     knobs = problem.model.knobs.by_name.values()
-    places = [
-        knob.places(x) for knob, x in zip(knobs, history.rows[kept, SETTINGS:].T, strict=True)
-    ]
-    places = np.column_stack(
-        [_AGE_DISTANCE * np.log(ages[kept]), *places, _SLOPE_DISTANCE * slopes]
-    )
+    settings = history.rows[kept, SETTINGS:].T
+    along = [knob.places(values) for knob, values in zip(knobs, settings, strict=True)]
+    places = np.column_stack([_AGE_DISTANCE * np.log(ages[kept]), *along, _SLOPE_DISTANCE * slopes])
     apart = np.column_stack([eras, history.rows[kept, CHANNEL]])
     # One number for each cell is much quicker to sort than its coordinates are.
     hashing = np.random.default_rng(0).integers(2**62, size=places.shape[1] + 2)
@@ -127,9 +132,8 @@ def _merged(
     spans = np.zeros(len(totals))
     np.maximum.at(spans, cells, gaps)
     drifted = np.zeros(len(kept))
-    for chain in motion.chains(problem, fit.departures)[
-        : len(motion.walking(problem.model, fit.departures))
-    ]:
+    walks = len(motion.walking(problem.model, fit.departures))
+    for chain in motion.chains(problem, fit.departures)[:walks]:
         rate = chain.variances.sum() / max(history.times[-1] - history.times[0], 1e-300)
         drifted += rate * gaps * np.square(chain.loadings[rows] / weights)
     information *= drifted * totals[cells] * gaps <= spans[cells]

@@ -14,18 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.doubt.departures import Departure, Identity, identity
+from nextshot.algorithms.doubt.departures import Identity, identity
 from nextshot.algorithms.doubt.fitting import Fit, climb
 from nextshot.algorithms.doubt.history import History
 from nextshot.algorithms.doubt.hypotheses import Hypothesis
-from nextshot.algorithms.doubt.linearisation import Expansion
+from nextshot.algorithms.doubt.starts import Start
 
 _OUT_OF_REACH = 15.0  # nats behind the best start, at which another's neighbours are not weighed
-
-
-class Start(NamedTuple):
-    departures: list[Departure]
-    expansion: Expansion
 
 
 class Entry(NamedTuple):
@@ -38,7 +33,7 @@ class Mixture:
     """All hypotheses that were weighed for one model, and the fit of the likeliest."""
 
     def __init__(self, history: History, may_move: bool, may_add: bool = True) -> None:
-        """Unless `may_move`, no unknown is taken to walk. Unless `may_add`, nothing new is tried."""
+        """Unless `may_move`, no unknown walks. Unless `may_add`, no new departure is tried."""
         self._history = history
         self._may_move = may_move
         self._may_add = may_add

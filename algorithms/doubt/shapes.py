@@ -19,6 +19,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
+from numpy.typing import NDArray
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.doubt.departures import ALL_TOGETHER, Background, Shape
@@ -105,7 +106,8 @@ class Basis:
     def _background(self, background: Background, places: Array, channels: Array) -> Array:
         spectrum = _background_spectrum(background.length)
         x = np.interp(places, self.knots[[0, -1]], [0.0, 1.0])
-        return _cosines(x, len(spectrum)) * np.outer(channels == background.channel, spectrum)
+        on_channel = np.outer(channels == background.channel, spectrum)
+        return np.asarray(_cosines(x, len(spectrum)) * on_channel)
 
     def _tried(
         self,
@@ -143,7 +145,7 @@ class Basis:
             alike *= len(self._resolutions)
         return log_odds_along_each(self.problem) - math.log(3 * alike)
 
-    def _selection(self, shape: Shape) -> tuple[Array, Array]:
+    def _selection(self, shape: Shape) -> tuple[NDArray[np.intp], Array]:
         """Which of `_shape_columns` make up a shape of size 1, and the scale of each."""
         spectrum = _spectrum(shape.length, tuning.SHAPE_TERMS)
         if shape.column != ALL_TOGETHER:
@@ -171,8 +173,8 @@ class Basis:
         """For each column of sensitivities, x at each knot."""
         problem = self.problem
         squares = (np.square(problem.sensitivities).T * problem.shares)[:, self._lit]
-        means = np.array([np.bincount(self._knot_of, each) for each in squares])
-        means /= np.bincount(self._knot_of)
+        sums = np.array([np.bincount(self._knot_of, each) for each in squares])
+        means = sums / np.bincount(self._knot_of)
         # The geometric mean keeps a line's flank from filling the whole gap to the next place.
         gaps = np.diff(self.knots)
         lengths = gaps * np.sqrt(means[:, 1:] * means[:, :-1])

@@ -30,7 +30,7 @@ from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array, Sample, mean_and_sd, resample
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
-from nextshot.algorithms.numerics.quadrature import audit_nodes, summary_nodes
+from nextshot.algorithms.numerics.quadrature import coarse_nodes, summary_nodes
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.samplers import importance
 from nextshot.algorithms.samplers.smc import Cloud
@@ -161,7 +161,7 @@ class AutoEngine(PopulationEngine):
         return step.forecast
 
     def _as_particles(self, modes: Modes) -> Cloud:
-        window, nodes = self.window, audit_nodes(self.model.space.dimension)
+        window, nodes = self.window, coarse_nodes(self.model.space.dimension)
         found = importance.weigh(window.log_density, modes.mixture, nodes)
         points = found.points[:, resample(found.weights, self._size, 0.5)]
         return self._refreshed(Cloud.even(points, window.log_density(points), found.log_evidence))

@@ -18,7 +18,7 @@ from nextshot.algorithms.numerics.arrays import Array, effective_share, normalis
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
 from nextshot.algorithms.numerics.periodic import PERIOD, wrapped
-from nextshot.algorithms.numerics.quadrature import audit_nodes
+from nextshot.algorithms.numerics.quadrature import coarse_nodes
 from nextshot.algorithms.samplers import importance, smc
 from nextshot.algorithms.samplers.climbing import Summits
 from nextshot.algorithms.samplers.importance import Weighed
@@ -73,7 +73,7 @@ class Solver:
             proposals += [modes] * (
                 self._strays(modes, self.log_evidence) < 10 * tuning.STRAY_SHARE
             )
-        nodes = audit_nodes(window.space.dimension)
+        nodes = coarse_nodes(window.space.dimension)
         for each in proposals:
             if not several and each.shares.max() < 1 - tuning.STRAY_SHARE:
                 continue

@@ -17,11 +17,13 @@ from nextshot.algorithms import tuning
 from nextshot.algorithms.belief.rival import Rival
 from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.doubt import history as notes
+from nextshot.algorithms.doubt.assessment import Assessment
 from nextshot.algorithms.doubt.departures import Dark, Departure, Step, Walk
 from nextshot.algorithms.doubt.motion import step_log_odds
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.models.outliers import relaxed
 from nextshot.algorithms.numerics.arrays import Array, resample
+from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.readings.rows import COUNT, SETTINGS, Readings, repeated
 from nextshot.algorithms.snapshots.state import State
 
@@ -74,7 +76,7 @@ def _fill(rival: Rival, index: int, belief: State) -> None:
     if guide:
         moving[guide["rates"] > 0] = 1.0
     _add(rival, index, table, moving * present.sds if present else 0 * moving)
-    if guide:
+    if guide and present:
         for coordinate in np.flatnonzero(guide["rates"]).tolist():
             axis = rival.model.space.axes[coordinate]
             z = present.mean[coordinate]
@@ -90,7 +92,27 @@ def _fill(rival: Rival, index: int, belief: State) -> None:
         history.seconds += blackout["idle"] - np.nansum(dark[:, history.rows.shape[1] + ELAPSED])
         _add(rival, -2, dark, moving)
     if departures or guide:
-        rival.start_from(departures, present)
+        _follow(rival, departures, present or rival.typical())
+
+
+def _follow(rival: Rival, departures: list[Departure], belief: Gaussian) -> None:
+    """The first review starts from this hypothesis, and works out the rest of the assessment."""
+    rival.followed = belief
+    rival.assessment = Assessment(
+        rows=0,
+        departures=departures,
+        belief=belief,
+        scale=1.0,
+        is_followed=True,
+        corrections=[],
+        log_evidence=0.0,
+        log_odds=0.0,
+        findings=[],
+        fit=1.0,
+        dispersion=1.0,
+        junk=0,
+        dark=0,
+    )
 
 
 def _add(rival: Rival, index: int, table: Array, sds: Array) -> None:

@@ -81,7 +81,7 @@ def summary_nodes(dimension: int) -> Nodes:
     return normal_nodes(dimension, 512 if dimension == 1 else 2048, 2.5)
 
 
-def audit_nodes(dimension: int) -> Nodes:
+def coarse_nodes(dimension: int) -> Nodes:
     """As wide, and just enough for a posterior's moments and mass."""
     return normal_nodes(dimension, max(256, min(128 * dimension, 512), 32 * dimension), 2.5)
 

@@ -5,7 +5,7 @@ import pytest
 
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
-from nextshot.algorithms.numerics.quadrature import audit_nodes
+from nextshot.algorithms.numerics.quadrature import coarse_nodes
 from nextshot.algorithms.samplers.climbing import Summits, climb
 from nextshot.algorithms.samplers.importance import weigh
 
@@ -56,7 +56,7 @@ def test_weighing_corrects_the_shares_and_shapes_of_a_rough_proposal():
         Gaussian(part.mean + 0.6 * part.factor[:, 0], 1.4 * part.factor) for part in TWO_MODES.parts
     ]
     rough = Mixture(parts, np.array([0.5, 0.5]), [])
-    found = weigh(lambda z: TWO_MODES.log_density(z) + 7, rough, audit_nodes(2))
+    found = weigh(lambda z: TWO_MODES.log_density(z) + 7, rough, coarse_nodes(2))
     assert (found.log_evidence, found.distance) == pytest.approx((7, 0), abs=0.01)
     np.testing.assert_allclose(found.mixture.shares, TWO_MODES.shares, rtol=0.02)
     np.testing.assert_allclose(found.mixture.parts[1].sds, [0.2, 0.05], rtol=0.02)
@@ -64,5 +64,5 @@ def test_weighing_corrects_the_shares_and_shapes_of_a_rough_proposal():
 
 def test_the_distance_is_the_relative_entropy_from_the_best_gaussian():
     standard = Mixture([Gaussian.standard(1)], np.ones(1), [])
-    found = weigh(lambda z: -np.sqrt(2) * np.abs(z[0]), standard, audit_nodes(1))
+    found = weigh(lambda z: -np.sqrt(2) * np.abs(z[0]), standard, coarse_nodes(1))
     assert found.distance == pytest.approx(np.log(np.pi) / 2 - 0.5, abs=0.01)  # Laplace's density
