@@ -64,13 +64,13 @@ SLOW_NOISE_ODDS = 0.05
 EXCESS_NOISE_ODDS = 0.1
 STEP_CHANCE = 1e-3  # before any one measurement, shared among the unknowns
 RESTART_CHANCE = 1e-4  # likewise, of a step in all of them
-DARK_CHANCE = 1e-4  # that the signal goes
+DARK_CHANCE = 1e-3  # that the signal goes
 RETURN_CHANCE = 1e-2  # that it comes back
 
 # The priors of their sizes and lengths.
 
 SHAPE_SIZES = (0.3, 300.0)  # in units of what one reading shows at one sigma
-SHAPE_LENGTHS = (0.5, 0.12)  # of the stretch where an unknown matters
+SHAPE_LENGTHS = (0.4, 0.12)  # of the stretch where an unknown matters
 BACKGROUND_LENGTHS = (0.3, 0.05, 0.01)  # of the measured range
 SLOWEST_WALK = 1.5  # its wander over the whole history, in error bars as written
 FASTEST_WALK = 10.0  # its step in one measurement, in units of what one reading shows
@@ -90,7 +90,7 @@ HISTORY_ROWS = 2048  # at which the history is pooled
 RECENT_ROWS = 256  # that are searched for a loss of the signal, and that a restart can keep
 STEP_ROWS = 96  # that are searched for a step
 SWEEP_DISORDER = 0.1  # the share of the order's variance that the settings of a sweep leave open
-TAIL = 0.003  # the weight of the wildest hypotheses, which an error bar leaves out
+TAIL = 0.005  # the weight of the wildest hypotheses, which an error bar leaves out
 
 # When the hypotheses are weighed, and acted on.
 

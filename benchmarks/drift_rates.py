@@ -1,7 +1,7 @@
 """How often the 95% interval of a drift's rate holds the true one.
 
 A level with noise of 1 takes a random walk, at a rate that is log-uniform from 0.03 to 0.5. The
-config either learns the rate in that range, or has no drift, which the audit then has to find.
+config either learns the rate in that range, or has no drift, which then has to be found.
 
 usage: python benchmarks/drift_rates.py [RUNS]
 """

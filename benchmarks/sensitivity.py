@@ -3,8 +3,9 @@ results do not hang on their values.
 
 usage: python benchmarks/sensitivity.py SEED SCRIPT [ARGUMENT ...]
 
-Each constant is multiplied by up to 1.3, or divided by as much. Of a factor such as 1.28, it is the
-part above 1 that changes. Processes that the script starts keep the usual values.
+Each number is multiplied by 1.3 or divided by it, as a coin decides. Of a factor such as 1.28 or a
+probability such as 0.99, it is the distance from 1 that changes. Processes that the script starts
+keep the usual values.
 """
 
 import random
@@ -14,19 +15,25 @@ from pathlib import Path
 
 from nextshot.algorithms import tuning
 
-MOST = 1.3
-FACTORS = {"SOLVE_GROWTH", "BANK_DOUBT", "CAUTION"}
+FACTOR = 1.3
+NEAR_ONE = {"SOLVE_GROWTH", "BANK_DOUBT", "CAUTION", "LIKELY", "SURE"}
+
+
+def moved(value: float, origin: float, rng: random.Random) -> float:
+    new = origin + (value - origin) * FACTOR ** rng.choice([-1, 1])
+    return round(new) if isinstance(value, int) else new
 
 
 def main() -> None:
     if len(sys.argv) < 3:
         sys.exit(__doc__)
-    rng, sys.argv = random.Random(int(sys.argv[1])), sys.argv[2:]
+    rng = random.Random(int(sys.argv[1]))
+    sys.argv = sys.argv[2:]
     for name, value in list(vars(tuning).items()):
-        if name.isupper():
-            base = 1 if name in FACTORS else 0
-            moved = base + (value - base) * MOST ** rng.uniform(-1, 1)
-            setattr(tuning, name, round(moved) if isinstance(value, int) else moved)
+        if name.isupper() and isinstance(value, tuple):
+            setattr(tuning, name, tuple(moved(each, 0, rng) for each in value))
+        elif name.isupper():
+            setattr(tuning, name, moved(value, int(name in NEAR_ONE), rng))
     sys.path[0] = str(Path(sys.argv[0]).resolve().parent)
     runpy.run_path(sys.argv[0], run_name="__main__")
 

@@ -54,7 +54,7 @@ CASES = {  # the stream, and its number of measurements
     "drift, learnt sigma": (level(0.02, sigma="s"), 100),
     "learnt rate": (level([0.003, 0.3], sigma="s"), 150),
     "learnt rate, searching": (fringe([0.001, 0.004]), 20),
-    "restarted": (level(0.0), 150),
+    "restarted": (stream("a*exp(-t/T)", DECAY, sigma=0.03), 150),
     "pooled": (stream("a*exp(-t/T)", DECAY, window=16), 900),
     "guided": (level(0.0), 300),
     "jumps": (level(0.001), 300),
@@ -85,7 +85,7 @@ def main() -> None:
             system = SimulatedSystem(estimator.config, seed=1, flaws=FLAWS.get(name))
             for step in range(count):
                 if name == "restarted" and step == 80:
-                    system.truth["x"] += 1.0
+                    system.truth |= {"T": 6.0, "a": 1.5}
                 estimator.absorb(system.measure(estimator.ask().settings))
             facts = {"stream": table, "truth": system.truth}
             facts["estimate"] = estimator.estimate().model_dump()

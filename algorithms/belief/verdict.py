@@ -12,11 +12,11 @@ from nextshot.algorithms.belief import hindsight
 from nextshot.algorithms.belief.rival import Weighing
 from nextshot.algorithms.belief.segment import Segment
 from nextshot.algorithms.belief.stream import Stream
+from nextshot.algorithms.doubt import bounds
 from nextshot.algorithms.doubt.assessment import Assessment, Correction, corrected_coordinates
 from nextshot.algorithms.engines.base import Posterior
 from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.models.transforms import BOUND
-from nextshot.algorithms.numerics.arrays import Array, Sample, normalise, resample
+from nextshot.algorithms.numerics.arrays import Sample, normalise, resample
 from nextshot.algorithms.numerics.mixture import label_modes
 from nextshot.algorithms.numerics.quadrature import summary_nodes
 
@@ -59,7 +59,8 @@ class SegmentVerdict:
         followed = self.segment.rivals[index].followed
         belief = followed if self._quick and followed else assessment.belief
         nodes = summary_nodes(len(belief.mean))
-        return Sample(belief.place(nodes.points), nodes.weights)
+        space = self.segment.rivals[index].model.space
+        return space.confined(belief.place(nodes.points), nodes.weights)
 
     def quoted(self, index: int) -> Sample:
         assessment = self.assessments[index]
@@ -129,7 +130,7 @@ def corrected(model: Model, reference: Sample, corrections: list[Correction]) ->
         for index, move in zip(own, moves, strict=True):
             axis = space.axes[index]
             scaled = axis.scaled(points[index]) + move
-            points[index] = axis.from_scaled(_reflected(scaled) if axis.bounded else scaled)
+            points[index] = axis.from_scaled(bounds.reflected(space, index, scaled))
         parts.append(space.confined(points, np.tile(weights / 2, 2)))
     return _mixed(parts, [each.probability for each in corrections])
 
@@ -142,11 +143,6 @@ def _tempered(sample: Sample, posterior: Posterior, assessment: Assessment) -> S
     shares = np.bincount(labels, sample.weights)
     weaker = normalise(np.log(shares) / assessment.dispersion)[0]
     return Sample(sample.points, sample.weights * np.nan_to_num(weaker / shares)[labels])
-
-
-def _reflected(scaled: Array) -> Array:
-    """Folded back at the bounds of the prior."""
-    return np.asarray(BOUND - np.abs((scaled + BOUND) % (4 * BOUND) - 2 * BOUND))
 
 
 def _mixed(parts: list[Sample], shares: list[float]) -> Sample:

@@ -19,7 +19,7 @@ Read the files in this order:
     linearisation   the readings, as the linear problem above
     regression      the solution of such a problem, with `chains` for the processes in time
     shapes, motion  the departures along a setting and along time, as terms of it
-    hypotheses      from a solution to a weight and a posterior
+    hypotheses      from a solution to a weight and a posterior, within the `bounds`
     fitting         one hypothesis, fitted, and those that differ from it by one departure
     changes         steps that are too large for the linear problem to find
     starts, search  which hypotheses are tried, and from where

@@ -24,6 +24,7 @@ from nextshot.algorithms.doubt.search import Mixture
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array, normalise
 from nextshot.algorithms.numerics.gaussian import Gaussian, cholesky
+from nextshot.algorithms.numerics.periodic import wrap
 from nextshot.algorithms.snapshots.state import record
 
 _GROUP_RATIO = 4.0  # between the mean square errors of neighbouring corrections
@@ -70,16 +71,11 @@ def assess(mixture: Mixture, engine: Gaussian) -> Assessment:
     hypotheses = mixture.hypotheses
     fit = mixture.leading_fit
     problem = fit.problem
-    history = problem.history
     model = problem.model
     probabilities, log_evidence = normalise(np.array([each.log_weight for each in hypotheses]))
 
-    # With a drift, the wrong noise gives a filter the wrong memory, so that is followed too.
-    unlike_the_engine = (*MOTIONS, ExcessNoise) if model.drift and history.is_timed else MOTIONS
-    chance = probabilities.dot([has(each.departures, unlike_the_engine) for each in hypotheses])
-    is_followed = has(fit.departures, unlike_the_engine) and chance > tuning.LIKELY
     written = mixture.as_written
-    is_followed = bool(is_followed or history.dark or history.forgotten or not written)
+    is_followed = _engine_is_out_of_date(mixture, probabilities, engine)
 
     leading = _moments(fit.hypothesis.shares, fit.hypothesis.means, fit.hypothesis.covariances)
     reference = leading
@@ -89,7 +85,7 @@ def assess(mixture: Mixture, engine: Gaussian) -> Assessment:
     counted = problem.counted[problem.dimension :]
     mean_square, dispersion = _misfit(fit, is_followed, engine.mean)
     return Assessment(
-        rows=len(history),
+        rows=len(problem.history),
         departures=fit.departures,
         belief=belief,
         scale=scale,
@@ -107,11 +103,40 @@ def assess(mixture: Mixture, engine: Gaussian) -> Assessment:
 
 def corrected_coordinates(model: Model) -> list[int]:
     """The formula's unknowns, and a sigma that is one steady unknown."""
-    sigma = model.sigma_index
-    has_sigma = sigma is not None and sigma not in model.drift.drifting
-    return sorted(
-        {*model.formula_coordinates, *([sigma] if has_sigma and sigma is not None else [])}
-    )
+    coordinates = set(model.formula_coordinates)
+    if model.sigma_index is not None and model.sigma_index not in model.drift.drifting:
+        coordinates.add(model.sigma_index)
+    return sorted(coordinates)
+
+
+def _engine_is_out_of_date(mixture: Mixture, probabilities: Array, engine: Gaussian) -> bool:
+    """Whether its posterior is past correcting, so that the leading hypothesis must stand in."""
+    fit = mixture.leading_fit
+    history = fit.problem.history
+    model = history.model
+    written = mixture.as_written
+    if not written or history.dark or history.forgotten:
+        return True
+    unlike_the_engine: tuple[type, ...] = MOTIONS
+    if model.drift and history.is_timed:
+        # The engine is then a filter. The wrong noise gives it the wrong memory, and it cannot go
+        # back on a reading that later ones show to be junk.
+        unlike_the_engine = (*MOTIONS, ExcessNoise)
+        if _distance(model, engine, written) > tuning.STRAYED:
+            return True
+    is_unlike = [has(each.departures, unlike_the_engine) for each in mixture.hypotheses]
+    return is_unlike[0] and bool(probabilities.dot(is_unlike) > tuning.LIKELY)
+
+
+def _distance(model: Model, engine: Gaussian, hypothesis: Hypothesis) -> float:
+    """Between their means, in sds, along the unknown in which that is greatest."""
+    space = model.space
+    offsets = space.scaled(engine.mean) - hypothesis.means[0]
+    offsets[space.periodic] = wrap(offsets[space.periodic])
+    variances = np.square(engine.sds * space.scaled_slope(engine.mean))
+    variances += hypothesis.covariances[0].diagonal()
+    distances = np.abs(offsets) / np.sqrt(variances)
+    return float(distances[corrected_coordinates(model)].max(initial=0.0))
 
 
 def _moments(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array]:

@@ -186,6 +186,8 @@ class Scan:
         starts = np.flatnonzero(np.diff(notes[:, UPDATE], prepend=-1.0))
         gains = gains[:, starts] + log_shares[:, None]
         log_odds = np.logaddexp.reduce(gains, axis=0) + log_chance
+        # One reading alone cannot tell a change from a glitch, which is much the commoner.
+        log_odds[len(notes) - starts <= len(self._model.channels)] = -np.inf
         when = int(log_odds.argmax())
         best = int(gains[:, when].argmax())
         scores = each[best, starts[when] :].copy()

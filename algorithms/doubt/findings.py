@@ -40,7 +40,7 @@ _CAUSES: dict[type, Cause] = {
     ExcessNoise: "excess_noise",
     Dark: "no_signal",
 }
-_INTERVAL = np.array([0.025, 0.975])
+_INTERVAL = 1.96  # sds either side, for 95%
 _MOST_OF_IT = np.array([0.1, 0.9])  # of a misfit's square
 
 
@@ -106,7 +106,15 @@ def _rate(
     rates = np.hypot(np.concatenate(sizes) * _unit(fit, walk.coordinate), declared)
     shares = np.concatenate(weights) + 1e-300
     shares /= shares.sum()
-    return [*map(float, mean_and_sd(rates, shares)), *quantiles(rates, shares, _INTERVAL).tolist()]
+    # The rates lie on a grid, which may be coarser than their posterior. So that is taken to be
+    # log-normal, and no narrower than half of the grid's step.
+    centre, width = map(float, mean_and_sd(np.log(rates), shares))
+    finest = max(sizes, key=len)
+    width = max(width, math.log(finest[-1] / finest[0]) / len(finest) / 2)
+    mean = math.exp(centre + width**2 / 2)
+    low = math.exp(centre - _INTERVAL * width)
+    high = math.exp(centre + _INTERVAL * width)
+    return [mean, mean * math.sqrt(math.expm1(width**2)), low, high]
 
 
 def _figures(fit: Fit, departure: Departure, hypothesis: Hypothesis) -> list[float]:

@@ -1,13 +1,9 @@
 """From the solution of a linear problem to a hypothesis's weight and posterior.
 
-Two things are left to integrate out. One is the scale s of the noise. With n readings and the χ² Q
-of the best fit, the likelihood goes as s⁻ⁿ·exp(−Q/2s²), which peaks at s² = Q/n. The config either
-fixes s at 1, or lets it be learnt up to some limit. Anything larger is `ExcessNoise`, so each
-solution gives two hypotheses.
-
-The other is the bounds of the priors. The Gaussian posterior is cut off at each in turn, and
-replaced by the Gaussian with the moments of what is left. The share that is left multiplies the
-weight, so a hypothesis gains nothing by a fit that the bounds forbid.
+What is left to integrate out is the scale s of the noise. With n readings and the χ² Q of the best
+fit, the likelihood goes as s⁻ⁿ·exp(−Q/2s²), which peaks at s² = Q/n. The config either fixes s at
+1, or lets it be learnt up to some limit. Anything larger is `ExcessNoise`, so each solution gives
+two hypotheses. Each is then held within its `bounds`.
 """
 
 import math
@@ -19,16 +15,13 @@ import numpy as np
 from scipy import special
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.doubt import bounds
 from nextshot.algorithms.doubt.departures import Departure, ExcessNoise, has
 from nextshot.algorithms.doubt.linearisation import Linearisation
 from nextshot.algorithms.doubt.regression import Solutions, Spectrum
-from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.models.transforms import BOUND
 from nextshot.algorithms.numerics.arrays import Array
-from nextshot.algorithms.numerics.gaussian import LOG_2PI
 
 _NEGLIGIBLE = 9.0  # nats behind the best, at which a hypothesis is dropped
-_CLEAR = 3.0  # sds from a bound, beyond which that has no effect
 
 
 class Candidates(NamedTuple):
@@ -80,7 +73,7 @@ def weigh(problem: Linearisation, solutions: Solutions, excess: bool) -> Weighed
     growth = np.square(scales / problem.expansion.scale)
     means = problem.origin + solutions.means
     covariances = solutions.covariances * growth[:, None, None]
-    log_evidences += _cut_at_bounds(problem.model, means, covariances)
+    log_evidences += bounds.cut(problem.model, means, covariances)
     _place_sigma(problem, scales, means, covariances)
     return Weighed(np.nan_to_num(log_evidences, nan=-np.inf), means, covariances, scales)
 
@@ -198,26 +191,3 @@ def _place_sigma(problem: Linearisation, scales: Array, means: Array, covariance
     ends = axis.scaled(axis.coordinate(np.outer([1 / spread, spread], sigmas)))
     means[:, index] = ends.mean(axis=0)
     covariances[:, index, index] = np.square(ends[1] - ends[0]) + 1e-12
-
-
-def _cut_at_bounds(model: Model, means: Array, covariances: Array) -> Array:
-    """Changes the moments in place, and returns the log of the share that is within bounds."""
-    log_shares = np.zeros(len(means))
-    for index in model.formula_coordinates:
-        if not model.space.axes[index].bounded:
-            continue
-        sds = np.sqrt(covariances[:, index, index])
-        room = (BOUND - np.abs(means[:, index])) / sds
-        near = np.flatnonzero(room < _CLEAR)
-        if not len(near):
-            continue
-        room = room[near]
-        log_share = special.log_ndtr(room)
-        # These are the moments of a standard normal that is cut off above `room`.
-        pushed = np.exp(-(room**2 + LOG_2PI) / 2 - log_share)
-        narrowed = np.clip(pushed * (pushed + room), 0.0, 1 - 1e-6)
-        along = covariances[near, index] / sds[near, None]
-        means[near] -= along * (pushed * np.sign(means[near, index]))[:, None]
-        covariances[near] -= narrowed[:, None, None] * along[:, :, None] * along[:, None, :]
-        log_shares[near] += log_share
-    return log_shares

@@ -91,7 +91,7 @@ class Linearisation:
             if isinstance(each, Dark):
                 mean = self._darken(each, mean)
         self.mean = mean
-        errors, information = self._quadratic(curvature)
+        errors, information = self._quadratic(curvature * ~self.is_dark)
         self._trust = np.where(self.is_dark, 0.0, self._trust)
 
         weights = np.sqrt(information) / expansion.scale
@@ -192,7 +192,7 @@ class Linearisation:
         inside = (dark.start <= updates) & (updates < dark.end)
         self.is_dark |= inside
         for channel, predictions in enumerate(model.prior_predictions):
-            own = inside & (readings.channel == channel)
+            own = inside & (readings.channel == channel) & np.isfinite(mean)
             weights = readings.weight * own * self.expansion.counted
             level = weights.dot(readings.value) / weights.sum() if weights.any() else math.nan
             mean = np.where(own, level, mean)

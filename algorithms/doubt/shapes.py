@@ -9,7 +9,7 @@ constant, j = 0, is among the terms. An unknown can mimic it, so no residual sho
 terms give its likely size. That is how a visible misfit widens an error bar.
 
 For a `Background`, g is added to the readings, and x is the place in the measured range. For a
-`Shape`, g multiplies the formula's slope J in an unknown or a setting, and x grows as ∫J² does.
+`Shape`, g multiplies the formula's slope J in an unknown or a setting, and x grows as ∫|J| does.
 So g varies where that slope matters. On the plain range it would be constant across a narrow line.
 """
 
@@ -172,8 +172,8 @@ class Basis:
     def _warps(self) -> Array:
         """For each column of sensitivities, x at each knot."""
         problem = self.problem
-        squares = (np.square(problem.sensitivities).T * problem.shares)[:, self._lit]
-        sums = np.array([np.bincount(self._knot_of, each) for each in squares])
+        sizes = (np.abs(problem.sensitivities).T * np.sqrt(problem.shares))[:, self._lit]
+        sums = np.array([np.bincount(self._knot_of, each) for each in sizes])
         means = sums / np.bincount(self._knot_of)
         # The geometric mean keeps a line's flank from filling the whole gap to the next place.
         gaps = np.diff(self.knots)

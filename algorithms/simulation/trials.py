@@ -8,7 +8,7 @@ flatter the adaptive run.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from statistics import fmean, median
 from typing import Literal
@@ -42,6 +42,8 @@ class Score:
     covered: dict[str, bool]
     far_off: frozenset[str] = frozenset()  # by over 4 sd
     warnings: frozenset[str] = frozenset()  # the codes that cast doubt on the figures
+    # On the last score of an adaptive run: how it stood when `stop` was first announced.
+    at_stop: "Score | None" = None
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def run_trials(
     flaws: Flaws | None = None,
     spread: Callable[[Callable[[int], list[Score]], range], Iterator[list[Score]]] = map,
 ) -> Iterator[list[Score]]:
-    """The scores of one trial after another. Any stopping rule is ignored.
+    """The scores of one trial after another. A run goes on after its `stop`.
 
     With no `model`, `truth` or `flaws`, the models take turns at being the true one. `spread`
     takes the place of `map`, to run trials side by side.
@@ -90,18 +92,26 @@ def _trial(
     strategies: list[Strategy] = ["adaptive", "sweep"] if config.settings else ["adaptive"]
     seeds = np.random.SeedSequence([seed, trial]).generate_state(3).tolist()
     true_model = model if model or truth or flaws else list(models)[trial % len(models)]
-    counts, scores = checkpoints(measurements), []
+    counts = checkpoints(measurements)
+    scores = []
     for strategy in strategies:
         system = SimulatedSystem(config, seeds[0], true_model, truth, flaws)
         estimator = Estimator(config.model_copy(update={"seed": seeds[1]}))
+        score = partial(_score, strategy, estimator, system, models[system.model_name])
         plan = sweep(config.settings, seeds[2])
+        at_stop = None
         for count in range(1, measurements + 1):
             design = estimator.ask() if strategy == "adaptive" else estimator.nearest(next(plan))
             if design.paused:
                 raise ConfigError(f"after {count - 1} measurements, {design.reason}")
+            if design.stop and not at_stop:
+                at_stop = score(count - 1)
             estimator.absorb(system.measure(design.settings))
             if count in counts:
-                scores.append(_score(strategy, count, estimator, system, models[system.model_name]))
+                scores.append(score(count))
+        if strategy == "adaptive" and not at_stop and config.stop and estimator.ask().stop:
+            at_stop = scores[-1]
+        scores[-1] = replace(scores[-1], at_stop=at_stop)
     return scores
 
 
@@ -170,7 +180,7 @@ def true_values(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
 
 
 def _score(
-    strategy: Strategy, count: int, estimator: Estimator, system: SimulatedSystem, model: Model
+    strategy: Strategy, estimator: Estimator, system: SimulatedSystem, model: Model, count: int
 ) -> Score:
     estimate, truth = estimator.estimate(), true_values(model, system.truth)
     belief = estimate.models[model.name]

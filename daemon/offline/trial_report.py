@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 
 from rich import box
 from rich.console import Console
@@ -56,6 +56,9 @@ def report_trials(
             f"True 95% intervals would hold the truth in {lowest_honest_coverage(count):.0%} "
             "or more of so many trials.\n"
         )
+        if config.stop:
+            words = _at_stop(scores, model, name, unit)
+            console.print(printable(words, console.encoding) + "\n")
         if flawed:
             console.print(_warnings(by_count))
             console.print("An adaptive run misleads if it is over 4 sd off with no warning.\n")
@@ -94,6 +97,23 @@ def _gain(by_count: dict[int, dict[Strategy, Figures]]) -> str:
         f"The sweep's error after {last:,} measurements takes adaptive designs "
         f"{'at most' if at_most else 'about'} {needed:,.0f}: "
         f"a gain of {'at least ' * at_most}{last / needed:.1f} in measurements."
+    )
+
+
+def _at_stop(scores: Sequence[Score], model: str, name: str, unit: str) -> str:
+    """How the adaptive runs stood when they were first told to stop."""
+    last = max(each.count for each in scores)
+    runs = [x for x in scores if (x.model, x.strategy, x.count) == (model, "adaptive", last)]
+    stops = [run.at_stop for run in runs if run.at_stop and name in run.at_stop.errors]
+    if not stops:
+        return f"No trial came to its stop within {last:,} measurements."
+    error = median(each.errors[name] for each in stops)
+    return (
+        f"{len(stops)} of {len(runs)} came to their stop, after a median of "
+        f"{median(each.count for each in stops):,.0f} measurements. The median error was then "
+        f"{format_alike([error], error, error, unit)}, the 95% interval was right in "
+        f"{sum(each.covered[name] for each in stops)}, and "
+        f"{sum(name in each.far_off for each in stops)} stopped over 4 sd off."
     )
 
 

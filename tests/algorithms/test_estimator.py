@@ -10,7 +10,7 @@ from nextshot.algorithms import ConfigError, Estimator, MeasurementError
 from nextshot.algorithms.errors import SnapshotError
 from nextshot.algorithms.messages import Measurement
 from nextshot.algorithms.simulation import SimulatedSystem
-from support.streams import belief, closed_loop, estimator, follow, fringe, sds_off, table
+from support.streams import belief, closed_loop, estimator, follow, fringe, sds_off, table, written
 
 X = {"x": {"uniform": [0, 1]}}
 DRIFTING = {"x": {"normal": [0, 1], "drift": 0.1}}
@@ -191,7 +191,7 @@ def test_drift_goes_by_the_time_that_passed(interval, clocks, seconds):
     found = estimator("x", {"x": {"normal": [0, 1], "drift": 1.0}}, sigma=1e4, interval=interval)
     for time, arrived in clocks:
         found.absorb(Measurement(value=0.0, time=time), arrived)
-    assert belief(found, "x").sd ** 2 == pytest.approx(1 + seconds, rel=0.06)
+    assert written(found, "x").sd ** 2 == pytest.approx(1 + seconds, rel=0.06)
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,14 @@ import pytest
 from scipy import special, stats
 
 from nextshot.algorithms import Estimator
-from support.streams import belief, estimator, evidence, kalman, quadrature
+from support.streams import estimator, evidence, kalman, quadrature, written
 
 ENGINES = ["auto", "population", "rejection"]
 SEARCHING_ENGINES = ["auto", "population"]
 
 
 def assert_matches(found, name, mean, sd, low=None, high=None, log_evidence=None, within=0.12):
-    summary = belief(found, name)
+    summary = written(found, name)
     assert summary.mean == pytest.approx(mean, abs=within * sd)
     assert summary.sd == pytest.approx(sd, rel=within)
     if low is not None:
@@ -157,7 +157,7 @@ def test_a_prior_that_straddles_a_constraint_is_renormalised(engine):
     log_density = np.log(2) + stats.norm.logpdf(x) + stats.norm.logpdf(values).sum()
     log_density += values.sum() * x - 150 * x**2
     assert_matches(found, "x", *quadrature(x, log_density), within=0.15)
-    assert belief(found, "x").low > 0
+    assert written(found, "x").low > 0
 
 
 def test_model_probabilities_follow_the_evidence_and_the_prior_weights():
@@ -216,8 +216,8 @@ def test_a_sigma_that_is_learnt_beside_a_drift_matches_a_bank_of_kalman_filters(
     s = np.linspace(0.3, 2, 500)
     log_evidences = kalman(values, [0] + [1] * 2499, 0, 10, s, rate)[2]
     mean, sd, *_ = quadrature(s, log_evidences - np.log(s))
-    assert belief(found, "s").mean == pytest.approx(mean, abs=0.6 * sd)
-    assert 0.85 * sd < belief(found, "s").sd < 1.35 * sd  # the bank errs on the wide side
+    assert written(found, "s").mean == pytest.approx(mean, abs=0.6 * sd)
+    assert 0.85 * sd < written(found, "s").sd < 1.35 * sd  # the bank errs on the wide side
     assert list(found.estimate().models["m"].parameters) == ["x", "s"]
 
 
@@ -229,4 +229,4 @@ def test_the_difference_of_two_drifting_parameters_is_never_learnt_from_their_su
     rng = np.random.default_rng(8)
     for value in np.cumsum(0.5**0.5 * rng.normal(size=3000)) + rng.normal(size=3000):
         found.tell({}, value)
-    assert belief(found, "a").sd == pytest.approx(np.sqrt((1 + 0.25 * 3000) / 2), rel=0.1)
+    assert written(found, "a").sd == pytest.approx(np.sqrt((1 + 0.25 * 3000) / 2), rel=0.1)

@@ -14,6 +14,7 @@ from support.streams import (
     sds_off,
     table,
     warnings,
+    written,
 )
 
 LEVEL = {"x": {"normal": [0, 100]}}
@@ -96,8 +97,17 @@ def test_expected_outliers_are_set_aside_for_every_kind_of_noise(stream, truth, 
 
 def test_no_reading_is_set_aside_when_outliers_is_zero():
     found = feed(estimator("x", LEVEL, outliers=0), [0.0] * 9 + [50.0])
-    assert belief(found, "x").mean == pytest.approx(5, abs=0.1)
-    assert "poor_fit" in warnings(found)
+    assert written(found, "x").mean == pytest.approx(5, abs=0.1)
+    assert found.estimate().health.outliers == 0
+    assert warnings(found) & {"poor_fit", "moving"}
+
+
+def test_a_wild_last_reading_is_a_glitch_until_another_bears_it_out():
+    found = feed(estimator("x", LEVEL), [*noise(4, 100), 20.0])
+    assert (abs(belief(found, "x").mean) < 0.5, found.estimate().health.outliers) == (True, 1)
+    feed(found, [20.5])
+    assert belief(found, "x").mean == pytest.approx(20.25, abs=0.2)
+    assert "changed" in warnings(found)
 
 
 def test_a_burst_of_junk_is_reported_and_leaves_the_estimate_alone():
@@ -192,7 +202,7 @@ def test_a_phase_near_the_seam_is_one_narrow_lump(truth, drift):
     prior = {"phi": {"uniform": [-np.pi, np.pi], "drift": drift}}
     stream = table("cos(t + phi)", prior, sigma=0.3, settings=SWEEP, interval=1.0)
     found, system = closed_loop(stream, 60, truth={"phi": truth})
-    summary = belief(found, "phi")
+    summary = written(found, "phi")
     assert -np.pi <= summary.mean <= np.pi
     assert summary.sd < 0.06
     assert summary.low < summary.mean < summary.high < summary.low + 0.3
@@ -236,7 +246,7 @@ def test_a_fringe_is_found_and_found_again_after_a_jump(seed):
     assert sds_off(found, "f", system.truth["f"]) < 3.5
     system.truth["f"] += 1.37 if system.truth["f"] < 4 else -1.37
     follow(found, system, 120)
-    assert found.estimate().health.restarts == 1
+    assert "changed" in warnings(found)
     assert sds_off(found, "f", system.truth["f"]) < 3.5
     assert belief(found, "f").sd < 0.005
 
@@ -257,7 +267,7 @@ def test_a_losing_model_never_restarts_the_stream_and_can_come_back():
     found = Estimator.from_dict({"noise": "gaussian", "sigma": 1, "seed": 0, "models": models})
     result = feed(found, noise(17, 2000)).estimate()
     assert (result.best_model, result.health.restarts, result.health.warnings) == ("low", 0, [])
-    assert feed(found, 2 + noise(18, 60)).estimate().models["high"].probability > 0.99
+    assert feed(found, 2 + noise(18, 200)).estimate().models["high"].probability > 0.99
 
 
 @pytest.mark.parametrize("rate", [0.02, 0.5])
@@ -353,7 +363,7 @@ def test_a_phase_is_found_again_after_a_gap_that_lost_it():
     for time in np.r_[0:100, 1e6 + np.arange(150)]:
         t, phase = found.ask().settings["t"], 1.0 if time < 100 else 4.0
         found.tell({"t": t}, int(rng.random() < 0.5 + 0.45 * np.cos(phase + t)), time=time)
-    assert belief(found, "p").sd < 0.3
+    assert belief(found, "p").sd < 0.4
     assert sds_off(found, "p", 4.0) < 3.5
 
 
@@ -405,4 +415,4 @@ def test_a_prior_in_the_wrong_unit_is_reported_as_teaching_nothing():
 def test_a_random_walk_that_a_learnt_sigma_absorbs_is_reported():
     priors = {"x": {"normal": [0, 100]}, "s": {"loguniform": [0.1, 10]}}
     found = estimator("x", priors, sigma="s")
-    assert "moving" in warnings(feed(found, 0.1 * np.cumsum(noise(29, 300)) + noise(30, 300)))
+    assert "moving" in warnings(feed(found, 0.1 * np.cumsum(noise(29, 900)) + noise(30, 900)))

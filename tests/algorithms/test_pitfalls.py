@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from nextshot.algorithms import ConfigError, Estimator
-from support.streams import belief, estimator, evidence, kalman, table, warnings
+from support.streams import belief, estimator, evidence, kalman, table, warnings, written
 
 
 def feed(found, values):
@@ -67,7 +67,7 @@ def test_a_clock_that_comes_back_from_the_past_has_not_jumped(times, seconds):
     found = estimator("x", {"x": {"normal": [0, 1], "drift": 1.0}}, sigma=1e6)
     for time in times:
         found.tell({}, 0.0, time=time)
-    assert belief(found, "x").sd ** 2 == pytest.approx(1 + seconds, rel=0.06)
+    assert written(found, "x").sd ** 2 == pytest.approx(1 + seconds, rel=0.06)
 
 
 def test_a_parameter_is_used_only_where_a_formula_names_it():

@@ -31,9 +31,9 @@ def test_the_path_is_that_of_a_gaussian_process_however_it_is_thinned(most, monk
     assert min(most // 2, 150) <= len(kept) <= most + 1
     gain = np.linalg.solve(total, path).T
     sds = np.sqrt(np.diag(path - gain @ path))[kept]
-    assert (
-        np.abs((result.mean - (gain @ values)[kept]) / sds).max() < 0.25
-    )  # the start is particles
+    errors = np.abs((result.mean - (gain @ values)[kept]) / sds)
+    assert errors[kept > 20].max() < 0.05
+    assert errors.max() < 0.4  # The prior of where it started has no say in the path.
     assert result.sd == pytest.approx(sds, rel=0.05)
 
 

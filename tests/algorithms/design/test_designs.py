@@ -110,7 +110,7 @@ def test_a_batch_larger_than_the_choices_uses_them_evenly():
     [
         ({"stop": {"measurements": 7}}, 7, "7 measurements"),
         ({"stop": {"cost": 10}, "cost": "2.5"}, 4, "cost"),
-        ({"stop": {"sd": {"x": 0.205}}}, 24, "sd of x"),
+        ({"stop": {"sd": {"x": 0.205}}}, 25, "sd of x"),
     ],
 )
 def test_a_stopping_rule_is_announced_when_it_is_met(options, count, reason):
@@ -127,11 +127,30 @@ def test_a_model_probability_can_end_the_run():
     found = Estimator.from_dict(stream)
     while found.ask().stop is None:
         found.tell({}, 0.0)
-    assert found.count == 14  # half a nat each
+    assert 14 <= found.count <= 17  # Half a nat each, and the loser may plead slow noise.
 
 
-def test_a_poor_fit_never_ends_the_run_as_a_success():
+def test_a_stop_under_excess_noise_goes_by_the_wider_error_bar_and_says_so():
     found = estimator("x", {"x": {"normal": [0, 100]}}, stop={"sd": {"x": 0.2}})
-    follow(found, SimulatedSystem(estimator("x", {"x": {"normal": [0, 1]}}, sigma=2.5).config), 300)
-    assert belief(found, "x").sd < 0.2
-    assert found.ask().stop is None
+    system = SimulatedSystem(estimator("x", {"x": {"normal": [0, 1]}}, sigma=2.5).config)
+    waited = set()
+    while not (design := found.ask()).stop:
+        waited.add(design.waiting)
+        found.absorb(system.measure(design.settings))
+    assert found.count > 0.7 * (2.5 / 0.2) ** 2
+    assert "but: Readings scatter" in design.stop
+    assert any("wider than the goal" in each for each in waited if each)
+
+
+def test_waiting_costs_few_estimates(monkeypatch):
+    found = estimator("x", {"x": {"normal": [0, 100]}}, stop={"sd": {"x": 0.2}})
+    system = SimulatedSystem(estimator("x", {"x": {"normal": [0, 1]}}, sigma=5.0).config)
+    follow(found, system, 30)
+    estimates = []
+    estimate = found.estimate
+    monkeypatch.setattr(found, "estimate", lambda: estimates.append(found.count) or estimate())
+    for _ in range(200):
+        design = found.ask()
+        assert design.waiting
+        found.absorb(system.measure(design.settings))
+    assert len(estimates) < 10

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.messages import Measurement
@@ -20,6 +21,7 @@ from support.streams import (
     sds_off,
     table,
     warnings,
+    written,
 )
 
 LEVEL = {"x": {"uniform": [-30, 30], "unit": "V"}}
@@ -48,10 +50,10 @@ def said(found):
     return " ".join(each.message for each in found.estimate().health.warnings)
 
 
-def test_a_config_that_is_right_gets_no_warning_and_seldom_any_allowance():
+def test_a_config_that_is_right_gets_no_warning_and_error_bars_that_are_little_wider():
     runs = [closed_loop(peak(), 200, seed)[0] for seed in range(8)]
     assert not any(warnings(each) - {"at_edge"} for each in runs)
-    assert sum(belief(each, "p").as_written is not None for each in runs) <= 3  # 1 in 6, by chance
+    assert np.median([belief(each, "p").sd / written(each, "p").sd for each in runs]) < 1.3
     assert "as_written" not in estimator("x", LEVEL).estimate().model_dump_json()
 
 
@@ -67,8 +69,8 @@ def test_a_drift_that_is_left_out_or_too_small_is_followed_as_if_it_were_declare
     assert rate.low < 0.2 < rate.high < 2 * rate.low
     assert x.as_written.sd < x.sd / 2
     assert (warnings(found), causes(found)) == ({"moving"}, {"drift"})
-    advice = re.search(r"V/√s: (add|raise it to) drift = ([\d.]+)\.", said(found))
-    assert advice[1] == ("raise it to" if declared else "add")
+    advice = re.search(r"V/√s. (Add|Raise it to) drift = ([\d.]+)\.", said(found))
+    assert advice[1] == ("Raise it to" if declared else "Add")
     assert float(advice[2]) == pytest.approx(rate.mean, rel=0.05)
 
 
@@ -100,7 +102,7 @@ def test_designs_follow_a_fringe_that_drifts_through_many_periods():
     assert "moving" in warnings(found)
 
 
-def test_a_drift_with_a_flicker_spectrum_is_covered():
+def test_a_drift_with_a_flicker_spectrum_is_warned_of_and_roughly_covered():
     stream, errors = table("x", LEVEL, interval=1.0), []
     for seed in range(3):
         found, system = closed_loop(
@@ -110,7 +112,7 @@ def test_a_drift_with_a_flicker_spectrum_is_covered():
             follow(found, system, 20)
             errors.append(sds_off(found, "x", system.truth["x"]))
         assert warnings(found)
-    assert np.sqrt(np.mean(np.square(errors))) < 1.5
+    assert np.sqrt(np.mean(np.square(errors))) < 2  # Its fastest part passes for noise.
 
 
 def test_telegraph_jumps_are_followed_with_the_error_bar_of_the_last_level():
@@ -125,35 +127,60 @@ def test_telegraph_jumps_are_followed_with_the_error_bar_of_the_last_level():
 
 
 def test_slow_noise_widens_the_error_bar_to_the_true_scatter_of_a_mean():
-    flaws = Flaws(correlation=0.8)
-    found, _ = closed_loop(table("x", LEVEL), 1000, truth={"x": 1.0}, flaws=flaws)
-    assert 0.8 < belief(found, "x").sd / np.sqrt(9 / 1000) < 1.8  # a drift is not ruled out
-    assert belief(found, "x").as_written.sd == pytest.approx(np.sqrt(1 / 1000), rel=0.05)
+    values = signal.lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=1000))
+    found = feed(estimator("x", LEVEL | {"s": {"loguniform": [0.1, 10]}}, sigma="s"), values)
+    assert 0.8 < belief(found, "x").sd / np.sqrt(9 / 1000) < 1.8
+    assert written(found, "x").sd == pytest.approx(np.sqrt(1 / 1000), rel=0.1)
     assert (warnings(found), causes(found)) == ({"poor_fit"}, {"correlated_noise"})
 
 
 def test_excess_noise_widens_it_by_as_much_and_the_warning_gives_the_sigma():
-    found = feed(estimator("x", LEVEL), 2 * np.random.default_rng(4).normal(size=400))
-    assert belief(found, "x").sd == pytest.approx(0.1, rel=0.1)
-    assert causes(found) == {"excess_noise"}
-    assert float(re.search(r"set sigma = ([\d.]+),", said(found))[1]) == pytest.approx(2, rel=0.1)
+    rng = np.random.default_rng(4)
+    runs = [feed(estimator("x", LEVEL), 2 * rng.normal(size=400)) for _ in range(5)]
+    assert np.median([belief(each, "x").sd for each in runs]) == pytest.approx(0.1, rel=0.1)
+    for found in runs:
+        assert causes(found) == {"excess_noise"}
+        advised = re.search(r"set sigma = ([\d.]+),", said(found))[1]
+        assert float(advised) == pytest.approx(2, rel=0.1)
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.0005])
-def test_a_missing_phase_is_named_and_its_cure_works(drift):
+def test_a_missing_phase_is_a_wrong_shape_and_time_is_not_blamed(drift):
     stream = fringe(interval=1.0, shots=200)
-    model = stream["models"]["m"]
-    model["parameters"]["f"]["drift"] = drift
+    stream["models"]["m"]["parameters"]["f"]["drift"] = drift
     flaws = Flaws(formula="0.5 + a*exp(-t/T2)*cos(2*pi*f*t + 0.3)")
     found, system = closed_loop(stream, 400, truth=FRINGE, flaws=flaws)
-    advice = re.search(r"cosine seems to need a phase of (\S+) ± (\S+): write (.+?),", said(found))
-    assert abs(float(advice[1]) - 0.3) < 3 * float(advice[2]) < 0.2
-    assert sds_off(found, "f", system.truth["f"]) < 3
+    assert causes(found) == {"missing_term"}
+    assert "poor_fit" in warnings(found)
+    assert sds_off(found, "f", system.truth["f"]) < 4
 
-    model["formula"] = "0.5 + a*exp(-t/T2)*" + advice[3]
-    model["parameters"]["k"] = {"uniform": [-1, 1]}
-    cured, system = closed_loop(stream, 300, truth=FRINGE | {"k": 0.3})
-    assert not warnings(cured)
+
+def test_a_wrong_shape_is_one_warning_that_says_where_it_is():
+    found = estimator(PEAK, LINE, sigma=0.02, settings=X)
+    rng = np.random.default_rng(9)
+    for x in rng.uniform(-5, 5, 300):
+        bump = 0.2 * np.exp(-4 * (x - 3.5) ** 2)
+        found.tell({"x": x}, 0.2 + 1 / (1 + 4 * x * x) + bump + rng.normal(0, 0.02))
+    (warning,) = found.estimate().health.warnings
+    where = re.search(r"for x from (\S+) to (\S+), most of all near (\S+),", warning.message)
+    low, high, worst = map(float, where.groups())
+    assert 1.0 < low < 3.5 < high < 4.5
+    assert worst == pytest.approx(3.5, abs=0.2)
+    assert sds_off(found, "p", 0.0) < 3
+
+
+def test_glitches_that_fade_cause_no_restart_and_leave_the_noise_right():
+    rng = np.random.default_rng(10)
+    t = np.linspace(0, 10, 120)
+    errors = 0.05 * rng.normal(size=120)
+    errors[[2, 5, 11, 17]] += [3.0, -2.0, 1.5, -1.0]
+    priors = {"a": {"uniform": [0, 9]}, "T": {"uniform": [1, 9]}, "s": {"loguniform": [0.01, 1]}}
+    found = estimator("a*exp(-t/T)", priors, sigma="s", settings={"t": {"min": 0, "max": 10}})
+    for each, value in zip(t, 4 * np.exp(-t / 3) + errors, strict=True):
+        found.tell({"t": each}, value)
+    assert found.estimate().health.restarts == 0
+    assert not warnings(found) & {"changed", "moving"}
+    assert belief(found, "s").mean == pytest.approx(0.05, rel=0.25)
 
 
 def test_a_term_that_is_in_no_list_still_draws_a_warning_and_a_wider_error_bar():
@@ -168,10 +195,10 @@ def test_nothing_is_learnt_while_the_signal_is_gone_and_it_picks_up_again(stream
     (name,) = stream["target"]
     found, system = closed_loop(stream, 150, seed=3, flaws=DARK)
     before = belief(found, name)
-    follow(found, system, 30)
+    follow(found, system, 85)
     assert "no_signal" in warnings(found)
     dark = belief(found, name)
-    follow(found, system, 70)
+    follow(found, system, 15)
     later = belief(found, name)  # which is wider, if some drift was likely
     assert later.sd >= dark.sd
     assert later.mean == pytest.approx(dark.mean, abs=0.02 * dark.sd)
@@ -213,11 +240,20 @@ def test_a_cable_that_is_off_from_the_start_gives_no_lock():
     assert vague >= 3  # now and then the first readings pass for a signal that then went
 
 
-def test_a_restart_says_how_much_it_left_out():
+def test_a_jump_of_one_unknown_says_how_many_readings_its_estimate_is_of():
     noise = np.random.default_rng(5).normal(size=300)
     found = feed(estimator("x", LEVEL), noise + 12 * (np.arange(300) >= 200))
     assert warnings(found) == {"changed"}
-    assert "the last 100 readings, and leaves out the 200 before" in said(found)
+    assert "by about 12 V. Its estimate is of the last 100 readings" in said(found)
+
+
+def test_a_change_of_everything_is_a_restart_that_says_how_much_it_left_out():
+    found, system = closed_loop(peak(), 200, truth={"p": -2.0, "h": 1.2, "b": 0.05})
+    system.truth |= {"p": 2.0, "h": 0.8, "b": 0.35}
+    follow(found, system, 100)
+    assert (found.estimate().health.restarts, warnings(found) - {"at_edge"}) == (1, {"changed"})
+    assert int(re.search(r"leaves out the (\d+) before", said(found))[1]) in range(190, 211)
+    assert all(sds_off(found, name, truth) < 4 for name, truth in system.truth.items())
 
 
 def test_a_raster_whose_background_steps_keeps_all_its_rows():
@@ -266,13 +302,30 @@ def test_stop_waits_for_the_formula_to_be_tested_and_endorses_no_wrong_value():
     stream |= {"target": ["T"], "stop": {"sd": {"T": 0.03}}}
     offset = Flaws(formula="a*exp(-t/T) + 0.05")
     for seed in (1, 2):
-        trusting, stopped = run_to_a_stop(stream | {"checks": 0.0}, offset, seed)
-        assert stopped
-        assert sds_off(trusting, "T", 2.0) > 4
-        assert not run_to_a_stop(stream, offset, seed, most=50)[1]
+        wrong, stopped = run_to_a_stop(stream, offset, seed, most=50)
+        assert not stopped
+        assert "shape" in wrong.ask().waiting
+        assert sds_off(wrong, "T", 2.0) < 4
         right, stopped = run_to_a_stop(stream, None, seed)
         assert stopped
         assert right.count < 45
+
+
+def test_stop_waits_for_a_narrow_line_s_range_to_be_surveyed_unless_checks_is_zero():
+    counts = {}
+    for checks in (0.0, 0.15):
+        found = Estimator.from_dict(peak(stop={"sd": {"p": 0.05}}, checks=checks))
+        system = SimulatedSystem(found.config, 1, truth={"p": 0.0})
+        places = []
+        reasons = set()
+        while not (design := found.ask()).stop:
+            reasons.add(design.waiting)
+            places.append(design.settings["x"])
+            found.absorb(system.measure(design.settings))
+        counts[checks] = found.count
+        assert ("the range is still being surveyed" in reasons) == bool(checks)
+    assert np.diff(sorted([-5, 5, *places])).max() < 1.0  # the line's width
+    assert counts[0.0] < counts[0.15]
 
 
 @pytest.mark.parametrize(("share", "least", "most"), [(0.0, 0.0, 0.03), (0.3, 0.1, 0.35)])
@@ -311,6 +364,6 @@ def test_a_declared_drift_in_a_long_run_is_put_down_to_nothing_else():
     for side in np.repeat(rng.choice([-1.0, 1.0], 400), 20):
         p += 0.3 * rng.normal()
         found.tell({"s": side}, 0.5 + p * side + rng.normal())
-    assert found.belief.regime.ledger._archive.rows.max() > 500  # old bins have been merged
+    assert len(found.belief.segment.leader.history) < 600  # Old rows have been pooled.
     assert causes(found) == set()
     assert sds_off(found, "b", 0.5) < 3

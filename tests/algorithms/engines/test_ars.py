@@ -19,7 +19,10 @@ def stream(formula, prior, model=(), **keys):
 
 
 def belief(estimator):
-    return estimator.estimate().models["m"].parameters["x"]
+    """The plain posterior of the config, which is the engine's."""
+    (model,) = estimator.estimate().models.values()
+    (summary,) = model.parameters.values()
+    return summary.as_written or summary
 
 
 def log_evidence(estimator, model="m"):
@@ -77,7 +80,7 @@ def test_the_example_is_the_papers_system():
         masses = predicted * stats.norm.pdf(y1, np.log(grid), sd) * stats.norm.pdf(y2, grid**2, sd)
         predicted = kernel @ masses
     found = estimator.estimate().models["sensors"]
-    assert found.parameters["x"].mean == pytest.approx(np.average(grid, weights=masses), abs=2e-3)
+    assert belief(estimator).mean == pytest.approx(np.average(grid, weights=masses), abs=2e-3)
     assert found.log_evidence == pytest.approx(np.log(masses.sum()), abs=0.05)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from nextshot.algorithms import ConfigError, Estimator, MeasurementError
 from nextshot.algorithms.numerics import traces
-from support.streams import belief, closed_loop, estimator, evidence, sds_off, table
+from support.streams import belief, closed_loop, estimator, evidence, sds_off, table, written
 
 X = {"x": {"min": -3.0, "max": 3.0}}
 LINE = {"p": {"uniform": [-1, 1]}, "a": {"normal": [1, 1]}}
@@ -72,7 +72,8 @@ def test_a_mistake_is_named_with_its_key(keys, message):
 
 def test_named_values_go_out_in_designs_and_come_back_in_measurements():
     formula = "a*(basis == 'X') + p*(basis == 'Z')"
-    found, system = closed_loop(table(formula, LINE, settings=BASIS, target=["p"], batch=2), 12)
+    stream = table(formula, LINE, settings=BASIS, target=["p"], batch=2, checks=0.0)
+    found, system = closed_loop(stream, 12)
     assert found.ask().settings == {"basis": "Z"}
     assert {each["basis"] for each in found.ask().batch} < {"X", "Y", "Z"}
     found.tell({"basis": ["X", "Y"]}, [system.truth["a"], 0.0], sigma=1e-3)
@@ -122,8 +123,8 @@ def test_a_whole_trace_has_its_exact_posterior(kind, tmp_path, monkeypatch):
     weights = np.exp(logs - logs.max()).sum(axis=0)
     mean = np.average(taus, weights=weights)
     sd = np.average((taus - mean) ** 2, weights=weights) ** 0.5
-    assert belief(found, "tau").mean == pytest.approx(mean, abs=0.1 * sd)
-    assert belief(found, "tau").sd == pytest.approx(sd, rel=0.1)
+    assert written(found, "tau").mean == pytest.approx(mean, abs=0.1 * sd)
+    assert written(found, "tau").sd == pytest.approx(sd, rel=0.1)
 
 
 def test_a_loop_designs_the_other_settings_of_a_trace_and_follows_a_drift():

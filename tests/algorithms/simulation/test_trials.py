@@ -44,7 +44,7 @@ def test_errors_and_coverage_of_a_slope_match_the_closed_form():
 def test_a_truth_that_the_prior_rules_out_shows_as_no_coverage():
     config = stream({"m": {"formula": "a", "parameters": {"a": {"normal": [0, 0.1]}}}})
     (figures,) = summarise(scores(config, 5, 5, truth={"a": 1.0}))["m", "a"][5].values()
-    assert figures.coverage == 0
+    assert figures.coverage <= 0.2  # A few readings may also be put down to more noise.
     assert figures.median_error == pytest.approx(0.95, abs=0.1)
 
 
@@ -111,3 +111,10 @@ def test_the_gain_is_read_off_the_two_curves():
     assert measurements_to_match(table(3)) == pytest.approx(200 / 9)
     assert measurements_to_match(table(100)) == 10
     assert measurements_to_match(table(0.9)) is None
+
+
+def test_each_adaptive_run_is_also_scored_at_its_stop():
+    config = stream({"m": slope()}, settings=KNOB, stop={"measurements": 7})
+    stops = [(x.strategy, x.count, x.at_stop.count) for x in scores(config, 2, 20) if x.at_stop]
+    assert stops == [("adaptive", 20, 7)] * 2
+    assert not any(each.at_stop for each in scores(config, 2, 6))
