@@ -63,7 +63,7 @@ WALK_ODDS = 0.25  # shared among the unknowns
 SLOW_NOISE_ODDS = 0.05
 EXCESS_NOISE_ODDS = 0.1
 STEP_CHANCE = 1e-3  # before any one measurement, shared among the unknowns
-RESTART_CHANCE = 1e-4  # likewise, of a step in all of them
+RESTART_CHANCE = 1e-5  # likewise, of a step in all of them
 DARK_CHANCE = 1e-3  # that the signal goes
 RETURN_CHANCE = 1e-2  # that it comes back
 

@@ -6,7 +6,8 @@ since the surprise began. From then on both take in every reading, and the odds 
     (its prior chance) · evidence(readings before) · evidence(the challenger's) / evidence(all),
 
 where each evidence is that of all hypotheses together. So a wrong shape, which one of those can
-explain, is no cause for a restart. The states are
+explain, is no cause for a restart. Nor is a change that leaves the formula's unknowns where the
+segment has them, so that is one more term under the line. The states are
 
     no challenger -> a challenger    an alarm, a change or no signal, if one could win at best
     a challenger -> no challenger    the odds are decisive against it, or it is too old
@@ -33,6 +34,7 @@ from nextshot.algorithms.engines.budget import Budget
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
+from nextshot.algorithms.numerics.periodic import wrap
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots.state import State, Stateful
 
@@ -90,7 +92,10 @@ class Stream(Stateful):
     ) -> float:
         """Their logarithm, given the segment's assessments and the challenger's log evidence."""
         log_all = self._log_evidence(assessments)
-        return math.log(tuning.RESTART_CHANCE) + self._log_before + log_challenger - log_all
+        log_split = self._log_before + log_challenger
+        log_unmoved = math.log(tuning.STEP_CHANCE) + log_split + self._log_agreement(assessments)
+        log_otherwise = float(np.logaddexp(log_all, log_unmoved))
+        return math.log(tuning.RESTART_CHANCE) + log_split - log_otherwise
 
     def _feed(self, segment: Segment, readings: Readings, elapsed: float) -> None:
         segment.begin_update(elapsed)
@@ -192,6 +197,26 @@ class Stream(Stateful):
         self.segment = challenger
         self.challenger = None
         self.log_odds = -math.inf
+
+    def _log_agreement(self, assessments: Sequence[Assessment | None]) -> float:
+        """The log Bayes factor that the challenger's unknowns are the segment's, and not new ones.
+
+        It is the posterior density of their difference at 0, over its prior density (the ratio of
+        Savage and Dickey). In z, every prior has an sd of 1.
+        """
+        best = self.segment.best
+        old = assessments[best]
+        new = self.challenger and self.challenger.best == best and self.challenger.leader.assessment
+        if not (old and new):
+            return -math.inf
+        model = self._models[best]
+        own = model.formula_coordinates
+        difference = new.belief.mean - old.belief.mean
+        difference[model.space.periodic] = wrap(difference[model.space.periodic])
+        roots = np.hstack([old.belief.factor, new.belief.factor])[own]
+        covariance = roots @ roots.T
+        distance = np.square(np.linalg.lstsq(roots, difference[own])[0]).sum() if own else 0.0
+        return float(-(distance + np.linalg.slogdet(covariance)[1]) / 2)
 
     def _log_evidence(self, assessments: Sequence[Assessment | None]) -> float:
         """Of the segment, by Laplace's approximation alone, as `_log_before` is."""

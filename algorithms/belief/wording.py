@@ -4,7 +4,7 @@ An allowance says only what was `seen`. A warning adds the `cure`. No missing te
 smooth departure shows where a formula fails, but not what the physics behind that is.
 """
 
-from nextshot.algorithms.doubt.departures import Background, Shape, Step, Walk
+from nextshot.algorithms.doubt.departures import Background, NoiseStep, Shape, Step, Walk
 from nextshot.algorithms.doubt.findings import Finding
 from nextshot.algorithms.doubt.history import History
 from nextshot.algorithms.models.model import Model
@@ -67,6 +67,10 @@ def seen(history: History, finding: Finding) -> str:
         case "correlated_noise":
             correlation = min(figures[0], 0.99)
             return f"The residuals run in streaks: neighbours correlate by {correlation:.2f}."
+        case "excess_noise" if isinstance(finding.departure, NoiseStep):
+            growth, since = figures
+            change = f"rose {_plain(growth)}" if growth > 1 else f"fell {_plain(1 / growth)}"
+            return f"The noise {change} times, {since:,.0f} readings ago."
         case "excess_noise":
             return f"Readings scatter {figures[0]:.2g} times more than {_allowed_noise(model)}."
     return _misfit(model, finding)
@@ -90,6 +94,8 @@ def cure(history: History, finding: Finding) -> str:
                 "The noise is slow, or the formula is off. Measure in a shuffled order, or improve "
                 "the formula."
             )
+        case "excess_noise" if isinstance(finding.departure, NoiseStep):
+            return "The error bars allow for that. If it came from glitches, set `outliers`."
         case "excess_noise" if model.noise_coordinates:
             return "Widen the prior of the noise."
         case "excess_noise" if isinstance(model.stream.sigma, float):

@@ -2,7 +2,7 @@
 
 Steps of all sizes are drawn, and weighed by how well they explain the last readings, from any of
 those on. That leaves the steps which the usual designs are blind to, and those which an odd reading
-has suggested. The design goes where such steps would show most plainly.
+has suggested. The design goes where such steps, or a loss of the signal, would show most plainly.
 """
 
 from functools import cache
@@ -15,9 +15,11 @@ from nextshot.algorithms.design.contender import Contender
 from nextshot.algorithms.design.utility import Columns, Score
 from nextshot.algorithms.doubt.history import SCORE
 from nextshot.algorithms.numerics.arrays import Array, mean_and_sd, normalise, resample
+from nextshot.algorithms.readings.rows import Readings
 
 _DRAWN = 128  # steps
 _KEPT = 24  # of those, that a design is judged by
+_DARK = 4  # as many of them as a loss of the signal counts for
 _SETS = 61  # of draws, which take turns
 _SIZES = (3.0, 300.0)  # in sds of the belief
 _FURTHEST = 6.0  # in sds of the prior
@@ -29,9 +31,13 @@ def for_a_step(rival: Rival, contender: Contender, weight: float, turn: int, cal
     """While `calm`, a test that also narrows the targets is preferred."""
     model = contender.model
     values = model.space.values(_likely_steps(rival, contender, turn))
+    levels = _recent_levels(rival)
 
     def score(settings: Columns, size: int) -> Array:
         others = model.respond(values | settings, (size, _KEPT))
+        if model.responds:
+            flat = (np.full((size, _DARK), level) for level in levels)
+            others = [np.hstack(pair) for pair in zip(others, flat, strict=True)]
         outlooks = contender.outlooks(settings, size, weight)
         pairs = zip(outlooks, others, strict=True)
         exposure = sum(utility.exposure(*pair, model.likelihood, weight) for pair in pairs)
@@ -41,6 +47,14 @@ def for_a_step(rival: Rival, contender: Contender, weight: float, turn: int, cal
         return np.asarray(exposure * (1 + _THRIFT * narrowing / np.fmax.reduce(narrowing)))
 
     return score
+
+
+def _recent_levels(rival: Rival) -> list[float]:
+    """What each channel has lately read on average, as it would if the signal were gone."""
+    recent = Readings(rival.history.rows[-_LAST_ROWS[1] :], flat=True)
+    channels = range(len(rival.model.channels))
+    values = (recent.value[recent.channel == each] for each in channels)
+    return [float(np.median(each)) if len(each) else 0.0 for each in values]
 
 
 def _likely_steps(rival: Rival, contender: Contender, turn: int) -> Array:

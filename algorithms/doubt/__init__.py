@@ -2,7 +2,7 @@
 
 No formula is exact. So beside a model as written stand *hypotheses*, each of which is that model
 with a few *departures*: a smooth change of an unknown or of the level along a setting or with
-time, a step, a loss of the signal, or more noise. Near the estimate, a reading is
+time, a step, a loss of the signal, or another noise. Near the estimate, a reading is
 
     residual = J · (error of the unknowns) + Σ J_k · g(x) + noise
 
@@ -21,7 +21,7 @@ Read the files in this order:
     shapes, motion  the departures along a setting and along time, as terms of it
     hypotheses      from a solution to a weight and a posterior, within the `bounds`
     fitting         one hypothesis, fitted, and those that differ from it by one departure
-    changes         steps that are too large for the linear problem to find
+    changes         steps that are too large for the linear problem to find, and `noise_steps`
     starts, search  which hypotheses are tried, and from where
     assessment      what they come to together
     findings        what was seen, cause by cause, and `misfit` for the curve of a wrong shape

@@ -16,7 +16,7 @@ from scipy import special
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.doubt import findings
-from nextshot.algorithms.doubt.departures import MOTIONS, Departure, ExcessNoise, has
+from nextshot.algorithms.doubt.departures import MOTIONS, NOISES, Departure, has
 from nextshot.algorithms.doubt.findings import Finding
 from nextshot.algorithms.doubt.fitting import Fit
 from nextshot.algorithms.doubt.hypotheses import Hypothesis
@@ -121,7 +121,7 @@ def _engine_is_out_of_date(mixture: Mixture, probabilities: Array, engine: Gauss
     if model.drift and history.is_timed:
         # The engine is then a filter. The wrong noise gives it the wrong memory, and it cannot go
         # back on a reading that later ones show to be junk.
-        unlike_the_engine = (*MOTIONS, ExcessNoise)
+        unlike_the_engine = (*MOTIONS, *NOISES)
         if _distance(model, engine, written) > tuning.STRAYED:
             return True
     is_unlike = [has(each.departures, unlike_the_engine) for each in mixture.hypotheses]

@@ -88,10 +88,20 @@ class ExcessNoise(NamedTuple):
     log_odds: float = 0.0
 
 
-Departure = Shape | Background | Walk | SlowNoise | Step | Dark | ExcessNoise
+@record
+class NoiseStep(NamedTuple):
+    """Before this update, the noise was `size` times what it was afterwards."""
+
+    update: int
+    size: float = 1.0
+    log_odds: float = 0.0
+
+
+Departure = Shape | Background | Walk | SlowNoise | Step | Dark | ExcessNoise | NoiseStep
 Identity = frozenset[tuple[object, ...]]
 
 ALONG_A_SETTING = (Shape, Background)
+NOISES = (ExcessNoise, NoiseStep)  # those in the size of the noise
 CHANGES = (Step, Dark)  # those that happen at one time
 MOTIONS = (Walk, Step, Dark)  # those under which earlier readings are not of the present system
 
@@ -123,6 +133,8 @@ def before(departures: Iterable[Departure], update: int) -> list[Departure]:
     for each in departures:
         if isinstance(each, Dark) and each.start < update <= each.end:
             kept.append(each._replace(end=NOT_ENDED))
+        elif isinstance(each, NoiseStep) and each.update >= update:
+            continue
         elif not isinstance(each, CHANGES) or onset(each) < update:
             kept.append(each)
     return kept

@@ -17,6 +17,7 @@ from nextshot.algorithms.doubt.departures import (
     Dark,
     Departure,
     ExcessNoise,
+    NoiseStep,
     Shape,
     SlowNoise,
     Step,
@@ -38,6 +39,7 @@ _CAUSES: dict[type, Cause] = {
     Step: "jumps",
     SlowNoise: "correlated_noise",
     ExcessNoise: "excess_noise",
+    NoiseStep: "excess_noise",
     Dark: "no_signal",
 }
 _INTERVAL = 1.96  # sds either side, for 95%
@@ -51,7 +53,8 @@ class Finding(NamedTuple):
     drift             the whole rate's mean, sd, low and high
     jumps             their number, their typical size, the readings since the last, and a rate
     correlated_noise  the correlation of neighbouring residuals
-    excess_noise      the noise's sd over the stated one
+    excess_noise      the noise's sd over the stated one; or for a step of it, the factor by which
+                      it grew, and the readings since
     missing_term      if the leading hypothesis has it: the lowest and the highest setting of most
                       of the misfit, that where it is worst, and its size there in sds of a reading
     """
@@ -121,6 +124,8 @@ def _figures(fit: Fit, departure: Departure, hypothesis: Hypothesis) -> list[flo
     history = fit.problem.history
     if isinstance(departure, ExcessNoise):
         return [hypothesis.scale]
+    if isinstance(departure, NoiseStep):
+        return [1 / departure.size, len(history) - history.first_row_of(departure.update)]
     if isinstance(departure, SlowNoise):
         share = 1 / (1 + (hypothesis.scale / departure.size) ** 2)
         return [share * math.exp(-1 / departure.memory)]

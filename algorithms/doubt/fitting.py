@@ -18,6 +18,7 @@ from nextshot.algorithms.doubt import motion, shapes
 from nextshot.algorithms.doubt.departures import (
     ALONG_A_SETTING,
     CHANGES,
+    NOISES,
     Dark,
     Departure,
     ExcessNoise,
@@ -132,7 +133,7 @@ class Fit:
         changes = sorted(self.steps, key=lambda each: each.update)
         # A walk comes last, so that the hypothesis holds the posterior of its rate.
         for departure in sorted(self.departures, key=lambda each: isinstance(each, Walk)):
-            if isinstance(departure, Dark | ExcessNoise) or departure in changes[:-2]:
+            if isinstance(departure, (Dark, *NOISES)) or departure in changes[:-2]:
                 continue
             others = [each for each in self.departures if each is not departure]
             without = self.solve(others)
@@ -153,7 +154,7 @@ class Fit:
     def additions(self, may_move: bool) -> list[Hypothesis]:
         """With one more departure that is smooth. Changes at one time come from `changes`."""
         problem = self.problem
-        smooth = [x for x in self.departures if not isinstance(x, (*CHANGES, ExcessNoise))]
+        smooth = [x for x in self.departures if not isinstance(x, (*CHANGES, *NOISES))]
         if len(smooth) >= tuning.MOST_DEPARTURES or not problem.shares.any():
             return []
         tried: list[Candidates] = []
@@ -165,7 +166,7 @@ class Fit:
             in_time += map(SlowNoise, tuning.SLOW_NOISE_MEMORIES)
         if may_move:
             walks = {each.coordinate for each in self.departures if isinstance(each, Walk)}
-            in_time += (Walk(x) for x in problem.model.formula_coordinates if x not in walks)
+            in_time += (Walk(x) for x in motion.may_walk(problem.model) if x not in walks)
         tried += (self._sized(self.departures, self.regression, each, 1) for each in in_time)
         found = hypotheses_of(problem, self.departures, tried, self.hypothesis.log_weight)
         return [each for each in found if len(identity(each.departures)) == len(each.departures)]

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nextshot.algorithms.doubt.departures import Dark, Departure
+from nextshot.algorithms.doubt.departures import Dark, Departure, NoiseStep
 from nextshot.algorithms.doubt.history import (
     POOLED,
     POOLED_INFORMATION,
@@ -87,9 +87,14 @@ class Linearisation:
         self.is_dark = np.zeros(len(history), dtype=bool)
         self.log_constant = history.log_offset
         self.sigma = model.sigma(model.space.values(expansion.points), self.readings, mean)
+        self.earlier_noise = np.ones(len(history))  # each reading's, over that of the present
         for each in departures:
             if isinstance(each, Dark):
                 mean = self._darken(each, mean)
+            elif isinstance(each, NoiseStep):
+                # A pooled row already has the weight that its readings' noise gave it.
+                is_whole = history.notes[:, POOLED] == 0
+                self.earlier_noise[is_whole & (history.notes[:, UPDATE] < each.update)] *= each.size
         self.mean = mean
         errors, information = self._quadratic(curvature * ~self.is_dark)
         self._trust = np.where(self.is_dark, 0.0, self._trust)
@@ -227,6 +232,9 @@ class Linearisation:
             errors = np.where(pooled, (notes[:, POOLED_VALUE] - mean) * np.sqrt(held), errors)
             log_peaks = np.where(pooled, np.log(held) / 2, log_peaks)
             self.pearson[pooled] = 0.0
+        information /= np.square(self.earlier_noise)
+        errors /= self.earlier_noise
+        log_peaks -= np.log(self.earlier_noise)
         if np.any(curvature):
             plain = likelihood.variance(mean, sigma, readings.weight)
             added = likelihood.variance(mean, sigma, readings.weight, curvature) - plain

@@ -54,6 +54,24 @@ def walking(model: Model, departures: Sequence[Departure]) -> list[int]:
     ]
 
 
+def may_walk(model: Model) -> list[int]:
+    """The formula's coordinates, but for those whose drift is what a rival model stands for."""
+    own = model.config
+    taken = {
+        name
+        for other in model.stream.models.values()
+        if (other.formula, other.builtin, other.function)
+        == (own.formula, own.builtin, own.function)
+        for name, prior in other.parameters.items()
+        if prior.drift
+    }
+    return [
+        index
+        for index in model.formula_coordinates
+        if index in model.drift.drifting or model.space.names[index] not in taken
+    ]
+
+
 def chains(
     problem: Linearisation, departures: Sequence[Departure], sizes: Array | None = None
 ) -> list[Chain]:
@@ -140,7 +158,8 @@ def _slow_noise(problem: Linearisation, memory: float, sizes: Array) -> list[Cha
     variances = np.outer(sizes**2, np.append(1 - keeps**2, 1.0))
     # A pooled row sees it as many times more sharply as it has readings, but averages some away.
     readings = np.maximum(problem.history.notes[:, POOLED], 1.0)
-    loadings = np.sqrt(np.minimum(readings, 2 * memory)) / problem.expansion.scale
+    loadings = np.sqrt(np.minimum(readings, 2 * memory))
+    loadings /= problem.expansion.scale * problem.earlier_noise
     channels = range(len(problem.model.channels))
     return [
         Chain(problem.padded(loadings * (problem.readings.channel == each)), keeps, variances)

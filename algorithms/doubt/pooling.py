@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from nextshot.algorithms import tuning
 from nextshot.algorithms.doubt import motion
 from nextshot.algorithms.doubt.assessment import Assessment
-from nextshot.algorithms.doubt.departures import Dark, Step
+from nextshot.algorithms.doubt.departures import Dark, NoiseStep, Step
 from nextshot.algorithms.doubt.fitting import Fit
 from nextshot.algorithms.doubt.history import (
     POOLED,
@@ -61,6 +61,7 @@ def pool(history: History, fit: Fit, assessment: Assessment) -> Assessment:
         each
         for each in fit.departures
         if not (isinstance(each, Step) and each.update <= oldest)
+        if not (isinstance(each, NoiseStep) and each.update <= oldest_whole)
         if not (isinstance(each, Dark) and each.end <= oldest_whole)
     ]
     # What the dropped rows gave to the evidence is kept as a constant, so that it does not jump.

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nextshot.algorithms import tuning
+from nextshot.algorithms.doubt import noise_steps
 from nextshot.algorithms.doubt.departures import Identity, identity
 from nextshot.algorithms.doubt.fitting import Fit, climb
 from nextshot.algorithms.doubt.history import History
@@ -64,6 +65,10 @@ class Mixture:
             behind = self._best.hypothesis.log_weight - fit.hypothesis.log_weight
             if not index or behind < _OUT_OF_REACH:
                 self._add_neighbours(fit)
+        if fits and self._may_move and self._may_add:
+            for fit in dict.fromkeys([fits[0], self._best.fit]):
+                if (start := noise_steps.proposal(fit)) and (stepped := self._fit(start)):
+                    self._add_neighbours(stepped)
         if all_counted and fits:
             with contextlib.suppress(np.linalg.LinAlgError):
                 fit = Fit(self._history, all_counted.expansion, all_counted.departures)

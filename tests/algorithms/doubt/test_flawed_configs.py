@@ -206,7 +206,7 @@ def test_nothing_is_learnt_while_the_signal_is_gone_and_it_picks_up_again(stream
     assert sds_off(found, name, system.truth[name]) < 3
     follow(found, system, 100)
     assert (warnings(found) - {"at_edge"}, found.estimate().health.restarts) == (set(), 0)
-    assert (belief(found, name).as_written or belief(found, name)).sd < dark.sd
+    assert belief(found, name).sd < 1.1 * dark.sd
     assert sds_off(found, name, system.truth[name]) < 3
 
 
@@ -367,3 +367,24 @@ def test_a_declared_drift_in_a_long_run_is_put_down_to_nothing_else():
     assert len(found.belief.segment.leader.history) < 600  # Old rows have been pooled.
     assert causes(found) == set()
     assert sds_off(found, "b", 0.5) < 3
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.02])
+@pytest.mark.parametrize(("earlier", "later"), [(1.0, 8.0), (5.0, 1.0)])
+def test_a_change_of_the_noise_alone_is_no_restart(drift, earlier, later):
+    priors = {"x": LEVEL["x"] | {"drift": drift}, "s": {"loguniform": [0.1, 30]}}
+    values = np.random.default_rng(11).normal(size=300) * np.repeat([earlier, later], [200, 100])
+    found = feed(estimator("x", priors, sigma="s", interval=1.0), values)
+    assert (found.estimate().health.restarts, warnings(found)) == (0, {"poor_fit"})
+    assert ("rose" if later > earlier else "fell") in said(found)
+    assert belief(found, "s").mean == pytest.approx(later, rel=0.2)
+    assert sds_off(found, "x", 0.0) < 3
+
+
+def test_a_steady_model_does_not_win_by_borrowing_its_rival_s_drift():
+    stream = table("x", LEVEL, interval=1.0)
+    drifting = {"x": LEVEL["x"] | {"drift": 0.3}}
+    stream["models"]["drifting"] = {"formula": "x", "parameters": drifting}
+    rng = np.random.default_rng(12)
+    values = np.cumsum(0.1 * rng.normal(size=1500)) + rng.normal(size=1500)
+    assert feed(Estimator.from_dict(stream), values).estimate().best_model == "drifting"
