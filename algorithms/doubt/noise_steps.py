@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.doubt.departures import ExcessNoise, NoiseStep
+from nextshot.algorithms.doubt.departures import Departure, ExcessNoise, NoiseStep
 from nextshot.algorithms.doubt.fitting import Fit
 from nextshot.algorithms.doubt.history import POOLED, UPDATE
 from nextshot.algorithms.doubt.starts import Start
@@ -46,7 +46,7 @@ def proposal(fit: Fit) -> Start | None:
     width = math.sqrt(math.pi / min(split, len(rows) - split))
     log_odds = math.log(tuning.STEP_CHANCE * width / (2 * math.log(tuning.MOST_EXCESS_NOISE)))
     others = [each for each in fit.departures if not isinstance(each, ExcessNoise)]
-    departures = [*others, NoiseStep(update, earlier / later, log_odds)]
+    departures: list[Departure] = [*others, NoiseStep(update, earlier / later, log_odds)]
     scale = problem.expansion.scale * later
     if scale > 1:
         departures.insert(0, ExcessNoise())

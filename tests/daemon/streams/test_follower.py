@@ -140,7 +140,7 @@ def test_the_state_of_each_release_carries_on(stored, tmp_path):
         bench = Bench(journal)
         belief = bench.recover(table)
         assert bench.events == []  # no checkpoint was refused, and no history is missing
-        assert journal.pruned == (110 if "pruned" in stored.name else 0)
+        assert journal.pruned == expected.get("pruned", 0)
         first = next(read_journal(folder, "decay")[1]).measurement
         resend = Record(1.0, first.run, first.seq, None, first.model_dump_json(exclude_none=True))
         assert journal.append([resend]) == ["repeat"]
@@ -152,6 +152,7 @@ def test_the_state_of_each_release_carries_on(stored, tmp_path):
     )
     # A later release may compute the belief otherwise, but it is the same posterior.
     for name, then in expected["parameters"].items():
-        now = estimate.models["t1"].parameters[name]
+        quoted = estimate.models["t1"].parameters[name]
+        now = quoted.as_written or quoted
         assert now.mean == pytest.approx(then["mean"], abs=0.5 * then["sd"])
         assert now.sd == pytest.approx(then["sd"], rel=0.3)
