@@ -3,10 +3,12 @@
 import hashlib
 import json
 import math
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
+from nextshot.algorithms.imports import identity_of
 from nextshot.algorithms.models.likelihoods import LIKELIHOODS, Likelihood, kinds_that_take, look_up
 from nextshot.algorithms.validation import Table, quote, suggest
 
@@ -40,6 +42,13 @@ def _listed(numbers: Any) -> Any:
     if isinstance(numbers, dict):
         raise ValueError("a file can be named only in a config file; give the numbers themselves")
     return numbers.tolist() if hasattr(numbers, "tolist") else numbers
+
+
+def _function(given: Any) -> Any:
+    if isinstance(given, str) or callable(given):
+        return given
+    hint = "; of an lmfit Model, give its .func" if hasattr(given, "param_names") else ""
+    raise ValueError(f'write "module:function", or give a callable, not {quote(given)}{hint}')
 
 
 Constants = Annotated[list[Number], Field(min_length=1, fail_fast=True), BeforeValidator(_listed)]
@@ -155,7 +164,7 @@ class ModelConfig(Table):
     formula: str | Annotated[dict[str, str], Field(min_length=1)] | None = None
     builtin: str | None = None
     n: Annotated[Count, Field(le=8)] | None = None
-    function: str | None = None
+    function: Annotated[str | Callable[..., Any], BeforeValidator(_function)] | None = None
     parameters: dict[str, ParameterConfig] = {}
     constraints: list[str] = []
     derived: dict[str, str | DerivedConfig] = {}
@@ -301,8 +310,13 @@ class StreamConfig(Table):
     @property
     def modules(self) -> list[str]:
         """Those that hold a user's own Python code."""
-        references = [self.noise, *(model.function or "" for model in self.models.values())]
-        return [each.partition(":")[0] for each in references if ":" in each]
+        references = [self.noise, *(model.function for model in self.models.values())]
+        return [x.partition(":")[0] for x in references if isinstance(x, str) and ":" in x]
+
+    @property
+    def callables(self) -> list[str]:
+        """The models whose function is a Python object, which no file can hold."""
+        return [name for name, model in self.models.items() if callable(model.function)]
 
     def sigma_of(self, channel: str) -> float | str | None:
         return self.sigma.get(channel) if isinstance(self.sigma, dict) else self.sigma
@@ -321,14 +335,23 @@ class StreamConfig(Table):
         )
 
     def fingerprint(self) -> str:
-        """Equal for two configs only if the same measurements give them the same belief."""
+        """Equal for two configs only if the same measurements give them the same belief.
+
+        Of a callable it covers only its own code, and a snapshot checks what that predicts.
+        """
         table = self.model_dump(
             exclude_defaults=True,
             exclude={
                 **dict.fromkeys(("guess", "target", "checks", "batch", "stop"), True),
                 **dict.fromkeys(("columns", "source", "allowed", "deadline"), True),
                 "settings": {"__all__": {"unit", "given", "follow"}},
-                "models": {"__all__": {"derived": True, "parameters": {"__all__": {"unit"}}}},
+                "models": {
+                    "__all__": {"derived": True, "parameters": {"__all__": {"unit"}}},
+                    **{name: {"function": True} for name in self.callables},
+                },
             },
         )
+        for name, model in self.models.items():
+            if callable(model.function):
+                table["models"][name]["function"] = identity_of(model.function)
         return hashlib.sha256(json.dumps(table).encode()).hexdigest()

@@ -1,6 +1,10 @@
-"""A user's own Python code, which a config names as `module:name`."""
+"""A user's own Python code, which a config names as `module:name` or holds as a callable."""
 
+import functools
+import hashlib
 import importlib
+from collections.abc import Callable
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -16,6 +20,31 @@ def imported(reference: str, kind: str) -> Any:
         return getattr(importlib.import_module(module), name)
     except Exception as error:
         raise ConfigError(f"cannot load {reference} ({type(error).__name__}: {error})") from None
+
+
+def name_of(function: str | Callable[..., Any]) -> str:
+    """For messages."""
+    if isinstance(function, functools.partial):
+        return name_of(function.func)
+    if isinstance(function, str):
+        return function
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+def identity_of(function: Callable[..., Any]) -> str:
+    """Its name and a digest of its own code, which are the same in the next Python process."""
+    code = getattr(function, "__code__", None)
+    digest = hashlib.sha256(_instructions(code).encode()).hexdigest()
+    return f"<{name_of(function)} {digest}>"
+
+
+def _instructions(part: object) -> str:
+    """Without line numbers, addresses or the order of sets, which are no part of the code."""
+    if isinstance(part, CodeType):
+        return repr([part.co_code, part.co_names, *map(_instructions, part.co_consts)])
+    if isinstance(part, frozenset):
+        return repr(sorted(map(repr, part)))
+    return repr(part)
 
 
 def read_only(value: Any) -> Any:

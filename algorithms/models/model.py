@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nextshot.algorithms import syntax
 from nextshot.algorithms.config import ModelConfig, ParameterConfig, StreamConfig
 from nextshot.algorithms.errors import ConfigError, under_key
 from nextshot.algorithms.formula import Formula, require_name
@@ -22,12 +23,14 @@ from nextshot.algorithms.models.noise import MEAN, NoiseLevel
 from nextshot.algorithms.models.outliers import Outliers
 from nextshot.algorithms.models.response import Response
 from nextshot.algorithms.models.space import Space
+from nextshot.algorithms.models.user_function import UserFunction, on_arrays
 from nextshot.algorithms.models.whole_trace import WholeTrace
 from nextshot.algorithms.numerics.arrays import Array, Values
 from nextshot.algorithms.readings.rows import Readings
 
 _FUNCTION_SIZE = 20  # the operations that a Python function is taken to have
 _TRACE_SIZE = 50  # and each point of a whole trace
+_ROUNDING = 1e-11  # of a prediction
 _DIFFERENCE = 1e-6  # in z: the step of a finite difference
 
 
@@ -201,6 +204,18 @@ class Model:
         return float(np.median(self.prior_predictions[np.isfinite(self.prior_predictions)]))
 
     @cached_property
+    def signature(self) -> Array:
+        """A few of its predictions, by which a callable that has changed can be told."""
+        finite = np.nan_to_num(self.prior_predictions, posinf=0.0, neginf=0.0)
+        return np.asarray(finite.mean(axis=1).ravel())
+
+    def has_signature(self, other: Array) -> bool:
+        """To within rounding, which differs between machines."""
+        own = self.signature
+        rounding = _ROUNDING * np.abs(own).max()
+        return own.shape == other.shape and np.allclose(own, other, rtol=0, atol=rounding)
+
+    @cached_property
     def responds(self) -> bool:
         """Whether its value depends on the settings at all."""
         return bool((np.ptp(np.nan_to_num(self.prior_predictions), axis=1) > 0).any())
@@ -280,12 +295,23 @@ class Model:
         return parameters
 
     def _compile_responses(self, formulas: dict[str, Formula]) -> Mapping[str, Response]:
-        if function := self.config.function:
+        if self.config.function is not None:
             with under_key("function"):
-                return response.load_function(function, self.stream, self.trace, self.probe)
+                names = list(self.probe)
+                optional = self._names_in_sigma() - set(self.setting_names)
+                function = UserFunction(self.config.function, self.stream, names, optional)
+                return on_arrays(function, self.trace, self.probe)
         if self.trace:
             return response.along_trace(formulas, self.stream, self.trace, self.probe)
         return formulas
+
+    def _names_in_sigma(self) -> set[str]:
+        sigma = self.stream.sigma
+        sigmas = sigma.values() if isinstance(sigma, dict) else [sigma]
+        texts = [each for each in sigmas if isinstance(each, str)]
+        texts += self.config.define.values()  # Beside a function, parts serve mainly the sigma.
+        with under_key("the stream's sigma"):
+            return set[str]().union(*(syntax.names_in(syntax.parse(text)) for text in texts))
 
     def _compile_derived(self) -> dict[str, Formula]:
         derived = {}

@@ -1,4 +1,4 @@
-"""What a model predicts on each channel: from formulas, or from a user's Python function."""
+"""What a model predicts on each channel, from its formulas."""
 
 import ast
 from collections.abc import Callable, Collection, Mapping
@@ -10,7 +10,6 @@ import numpy as np
 from nextshot.algorithms.config import ModelConfig, StreamConfig
 from nextshot.algorithms.errors import ConfigError, under_key
 from nextshot.algorithms.formula import Formula, require_name
-from nextshot.algorithms.imports import imported, read_only
 from nextshot.algorithms.messages import QUADRATURES, SINGLE_CHANNEL
 from nextshot.algorithms.models.whole_trace import WholeTrace
 from nextshot.algorithms.numerics.arrays import Values
@@ -19,7 +18,7 @@ from nextshot.algorithms.syntax import Shorthands
 Response = Callable[[Values], Any]
 
 TURN = "_turn"  # 1 for I, and -i for Q
-_PARTS = dict(zip(QUADRATURES, ("real", "imag"), strict=True))
+PARTS = dict(zip(QUADRATURES, ("real", "imag"), strict=True))
 
 
 def compile_parts(config: ModelConfig, stream: StreamConfig, names: Collection[str]) -> Shorthands:
@@ -45,7 +44,7 @@ def compile_formulas(
             return {SINGLE_CHANNEL: whole}
         return {
             channel: Formula.of(ast.Call(ast.Name(part, ast.Load()), [whole.tree], []))
-            for channel, part in _PARTS.items()
+            for channel, part in PARTS.items()
         }
     formulas = {}
     for channel, text in (formula or {}).items():
@@ -66,7 +65,7 @@ def in_one_pass(formulas: Mapping[str, Formula]) -> Formula | None:
 def along_trace(
     formulas: Mapping[str, Formula], stream: StreamConfig, trace: WholeTrace, probe: Values
 ) -> dict[str, Response]:
-    arrays = _arrays(stream)
+    arrays = arrays_of(stream)
     for name in arrays.keys() - set[str]().union(
         *(_unconvolved(x.tree) for x in formulas.values())
     ):
@@ -90,42 +89,6 @@ def along_trace(
     return responses
 
 
-def load_function(
-    reference: str, stream: StreamConfig, trace: WholeTrace | None, probe: Values
-) -> dict[str, Response]:
-    """The channels of `module:function`, once it is seen to work on the arrays in `probe`."""
-    function, arrays = imported(reference, "function"), _arrays(stream)
-    labels = {name: np.array(each) for name, each in stream.labels.items()}
-
-    def call(values: Values) -> Mapping[Any, Any]:
-        named = {name: each[np.asarray(values[name], np.intp)] for name, each in labels.items()}
-        result = function(**{n: read_only(each) for n, each in (values | arrays | named).items()})
-        if not isinstance(result, Mapping) and np.iscomplexobj(result):
-            return {channel: getattr(np, part)(result) for channel, part in _PARTS.items()}
-        return result if isinstance(result, Mapping) else {SINGLE_CHANNEL: result}
-
-    def channel(key: Any) -> Response:
-        def respond(values: Values) -> Any:
-            return np.asarray(call(values)[key], dtype=np.float64)
-
-        return trace.sampled(respond) if trace else respond
-
-    try:
-        result = call(trace.example(probe) if trace else probe)
-        if not result or any(map(np.iscomplexobj, result.values())):
-            raise TypeError("return numbers, or a dict of real ones by channel")
-        responses = {str(key): channel(key) for key in result}
-        for response in responses.values():
-            _require_elementwise(response, probe)
-    except Exception as error:
-        how = "return a trace for each row of" if trace else "work element by element on"
-        raise ConfigError(
-            f"{reference} must take {', '.join([*probe, *arrays])} as keywords and {how} "
-            f"numpy arrays that broadcast ({type(error).__name__}: {error})"
-        ) from None
-    return responses
-
-
 def _unconvolved(node: ast.AST) -> set[str]:
     if isinstance(node, ast.Call) and ast.unparse(node.func) == "convolve":
         return set()
@@ -133,16 +96,5 @@ def _unconvolved(node: ast.AST) -> set[str]:
     return own.union(*map(_unconvolved, ast.iter_child_nodes(node)))
 
 
-def _arrays(stream: StreamConfig) -> Values:
+def arrays_of(stream: StreamConfig) -> Values:
     return {name: np.array(each) for name, each in stream.arrays.items()}
-
-
-def _require_elementwise(response: Response, probe: Values) -> None:
-    shape = np.broadcast_shapes(*(np.shape(each) for each in probe.values()))
-    together = np.broadcast_to(response(probe), shape)
-    rounding = 1e-12 * np.median(np.abs(np.nan_to_num(together)).max(axis=0) if shape else 0.0)
-    for index in (0, -1):
-        one = {name: np.ravel(each)[[index]] for name, each in probe.items()}
-        alone = response(one)
-        if not np.allclose(alone, together.flat[index], 1e-6, rounding, equal_nan=True):
-            raise ValueError("one element's result depends on the others, or on chance")
