@@ -198,6 +198,8 @@ class Estimator(Stateful):
     def snapshot(self) -> bytes:
         """What `restore` needs to carry on: bit for bit, in the same release."""
         identity = {"fingerprint": self.config.fingerprint(), "seed": self.seed}
+        if self.config.callables:
+            identity["signatures"] = [model.signature for model in self.models]
         return encoding.encode(identity | self.state())
 
     @classmethod
@@ -209,6 +211,11 @@ class Estimator(Stateful):
             raise SnapshotError("the snapshot was made with another config")
         estimator = cls(config.model_copy(update={"seed": state["seed"]}))
         estimator.config = config
+        for model, then in zip(estimator.models, state.get("signatures", ()), strict=False):
+            if not model.has_signature(then):
+                raise SnapshotError(
+                    f"the function of {model.name!r} has changed since the snapshot"
+                )
         try:
             if version < encoding.VERSION:
                 from nextshot.algorithms import migrations
@@ -228,6 +235,10 @@ class Estimator(Stateful):
         numbers = Knobs(self.config.settings).numbered(settings).values()
         columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(x, float)) for x in numbers))
         return dict(zip(settings, columns, strict=True))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled formulas cannot be pickled, so a pickle holds the config and a snapshot."""
+        return self.restore, (self.config, self.snapshot())
 
     def _verdict_on(self, model: str | None) -> tuple[Verdict, int]:
         names = list(self.config.models)
