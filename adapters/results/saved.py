@@ -12,6 +12,11 @@ VERSION = 1
 
 
 def as_bytes(estimator: Estimator) -> bytes:
+    for name in estimator.config.callables:
+        raise InputError(
+            f"the model {name!r} is a Python callable, which this file cannot hold; name it as "
+            '"module:function", or keep estimator.snapshot() for Estimator.restore'
+        )
     config = json.dumps(estimator.config.model_dump(exclude_defaults=True))
     return f"nextshot estimator {VERSION}\n{config}\n".encode() + estimator.snapshot()
 
