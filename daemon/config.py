@@ -16,7 +16,7 @@ from nextshot.adapters.mqtt.topics import overlap, stream_topic, unshared
 from nextshot.algorithms import chain
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import ConfigError, under_key
-from nextshot.algorithms.validation import quote
+from nextshot.algorithms.validation import parse, quote
 from nextshot.daemon.outline import PASSWORD_VARIABLE, Document, Outline, traced
 from nextshot.daemon.service_tables import BrokerConfig, EmbeddedConfig, HttpConfig, StorageConfig
 from nextshot.daemon.templates import expanded
@@ -125,6 +125,25 @@ class Config(Outline):
             nested = starts_with_key and starts_with_key[0] in StreamConfig.model_fields
             message = f"streams.{name}{'.' if nested else ': '}{error}"
             raise ConfigError(traced(message, self._origins)) from None
+
+    def current_estimator(self, name: str) -> "Estimator":
+        """The same for a script or a notebook, in which a model's file may have been edited."""
+        from nextshot.daemon.model_code import current_code
+
+        modules = [module for each in self.streams.values() for module in each.modules]
+        with current_code(modules, self._path.parent if self._path else None):
+            return self.estimator(name)
+
+
+def estimator_of(table: Mapping[str, Any]) -> "Estimator":
+    """As `Config.current_estimator`, from one stream's table."""
+    from nextshot.adapters.recordings.arrays import with_arrays_read
+    from nextshot.algorithms.estimator import Estimator
+    from nextshot.daemon.model_code import current_code
+
+    stream = parse(StreamConfig, with_arrays_read(dict(table), Path()), ConfigError)
+    with current_code(stream.modules):
+        return Estimator(stream)
 
 
 def load_config(path: Path, environment: Mapping[str, str] = os.environ) -> Config:
