@@ -12,7 +12,6 @@ from nextshot.adapters.datasets.dataset import Dataset
 from nextshot.adapters.datasets.netcdf import from_xarray
 from nextshot.adapters.files.outputs import replacing
 from nextshot.adapters.plots.history import History
-from nextshot.adapters.recordings.arrays import with_arrays_read
 from nextshot.adapters.recordings.opening import Source
 from nextshot.adapters.results import posterior, saved, tables
 from nextshot.adapters.terminal.report import as_text
@@ -21,7 +20,7 @@ from nextshot.algorithms.belief import smoothing
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.validation import suggest
-from nextshot.daemon.config import load_config
+from nextshot.daemon.config import estimator_of, load_config
 from nextshot.daemon.offline.playback import Playback
 from nextshot.daemon.offline.replay import replay
 
@@ -94,11 +93,11 @@ def fit(
 ) -> Result:
     """`config` is a file or one stream's table. `data` is a file, or arrays by their names."""
     if isinstance(config, Mapping):
-        name, prior = stream or "NAME", Estimator.from_dict(with_arrays_read(dict(config), Path()))
+        name, prior = stream or "NAME", estimator_of(config)
     else:
         loaded = load_config(Path(config))
-        name, _ = loaded.pick(stream)
-        prior = loaded.estimator(name)
+        name = loaded.name_of(stream)
+        prior = loaded.current_estimator(name)
     playback = Playback(_source(data), name, prior, None if part is None else str(part))
     history = History(prior.config, with_estimates=False)
     return Result(replay(playback, [history]), history, list(playback.skips.report()))
