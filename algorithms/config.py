@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_valid
 
 from nextshot.algorithms.imports import identity_of
 from nextshot.algorithms.models.likelihoods import LIKELIHOODS, Likelihood, kinds_that_take, look_up
-from nextshot.algorithms.validation import Table, quote, suggest
+from nextshot.algorithms.validation import Table, quote, suggest, sweep_key
 
 Number = Annotated[float, Strict()]
 Positive = Annotated[float, Strict(), Field(gt=0)]
@@ -18,6 +18,17 @@ Count = Annotated[int, Strict(), Field(ge=1, le=10**15)]
 Bound = Annotated[float, Strict(), Field(allow_inf_nan=True)]
 
 READING_FIELDS = ("value", "shots", "sigma", "time")
+MOST_SWEEPS = 64  # values of a setting that a parameter is `per`, each of which is an unknown
+
+
+def member_name(stem: str, key: str) -> str:
+    """Of a quantity's value in one sweep."""
+    return f"{stem}[{key}]"
+
+
+def stem_of(name: str) -> str:
+    """The name without any sweep."""
+    return name.partition("[")[0]
 
 
 def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
@@ -102,6 +113,11 @@ class SettingConfig(Table):
         return numbers or list(map(float, range(len(self.labels))))
 
     @property
+    def keys(self) -> list[str]:
+        """The values as text, by which their sweeps are named."""
+        return list(map(sweep_key, self.values or ()))
+
+    @property
     def bounds(self) -> tuple[float, float]:
         ends = self.numbers or [end for end in (self.min, self.max) if end is not None]
         return min(ends), max(ends)
@@ -126,6 +142,7 @@ class ParameterConfig(Table):
     revert: RevertConfig | None = None
     limits: Limits | None = None
     unit: str = ""
+    per: str | None = None
     # `chain` gives such a parameter one of the priors above, and only that is stored.
     origin: Annotated[str, AfterValidator(_stream_and_quantity)] | None = Field(
         None, alias="from", exclude=True
@@ -240,6 +257,43 @@ class ColumnConfig(Table):
         return self
 
 
+def _by_sweep(
+    path: str, parameters: dict[str, ParameterConfig], settings: dict[str, SettingConfig]
+) -> dict[str, ParameterConfig]:
+    """A sweep has the prior of the bare name, unless it is given one under its own."""
+    found: dict[str, ParameterConfig] = {}
+    for name, prior in parameters.items():
+        if not prior.per:
+            found.setdefault(name, prior)
+            continue
+        key = f"{path}.parameters.{name}.per"
+        if prior.per not in settings:
+            hint = suggest(prior.per, settings)
+            raise ValueError(f"{key}: there is no setting {quote(prior.per)}; {hint}")
+        sweeps = settings[prior.per].keys
+        if not 0 < len(sweeps) == len(set(sweeps)) <= MOST_SWEEPS:
+            raise ValueError(
+                f"{key}: the setting {prior.per} needs a list of values that all differ, "
+                f"{MOST_SWEEPS} at most"
+            )
+        members = [member_name(stem_of(name), each) for each in sweeps]
+        for member in members:
+            own = parameters.get(member) or parameters.get(stem_of(name))
+            if own is None or own.per not in (None, prior.per):
+                raise ValueError(f"{key}: {member} needs a prior with the same per")
+            found[member] = own.model_copy(
+                update={"per": prior.per, "unit": own.unit or prior.unit}
+            )
+        for other in parameters:
+            if stem_of(other) == stem_of(name) and other not in (stem_of(name), *members):
+                raise ValueError(
+                    f"{key}: there is no sweep {quote(other)}; {suggest(other, members)}"
+                )
+        if not parameters.get(stem_of(name), prior).per:
+            raise ValueError(f"{key}: give per to {stem_of(name)} itself")
+    return found
+
+
 class StreamConfig(Table):
     """One experiment."""
 
@@ -270,6 +324,23 @@ class StreamConfig(Table):
     deadline: Annotated[Number, Field(gt=0, le=86_400)] | None = None
 
     @model_validator(mode="after")
+    def _one_parameter_for_each_sweep(self) -> Self:
+        """With `per`, `a` becomes a[first], a[second] and so on, also among the goals."""
+        members: dict[str, dict[str, None]] = {}
+        for name, model in self.models.items():
+            if any(prior.per for prior in model.parameters.values()):
+                parameters = _by_sweep(f"models.{name}", model.parameters, self.settings)
+                self.models[name] = model.model_copy(update={"parameters": parameters})
+            for each in self.models[name].parameters:
+                members.setdefault(stem_of(each), {})[each] = None
+        self.target[:] = [each for name in self.target for each in members.get(name, [name])]
+        goals = self.stop.sd if self.stop else {}
+        for name in [x for x in goals if x in members and x not in members[x]]:
+            goal = goals.pop(name)
+            goals.update({each: goals.get(each, goal) for each in members[name]})
+        return self
+
+    @model_validator(mode="after")
     def _consistent(self) -> Self:
         blobs = list(self.blobs.values())
         if blobs and (len(blobs) != 2 or len(blobs[0].place) != len(blobs[1].place)):
@@ -284,7 +355,7 @@ class StreamConfig(Table):
             if getattr(self, field) is not None and not taken:
                 raise ValueError(f"{field} is for noise = {kinds_that_take(field)}; remove it")
         for name, model in self.models.items():
-            known = [*model.parameters, *self.settings, *model.define, "mean"]
+            known = [*map(stem_of, model.parameters), *self.settings, *model.define, "mean"]
             for level in set(self.sigma_names) - set(known):
                 raise ValueError(
                     f"sigma names {level!r}, which is not a parameter of the model {name!r}; "
@@ -317,6 +388,12 @@ class StreamConfig(Table):
     def callables(self) -> list[str]:
         """The models whose function is a Python object, which no file can hold."""
         return [name for name, model in self.models.items() if callable(model.function)]
+
+    @property
+    def sweep_settings(self) -> set[str]:
+        """Those that some parameter is `per`."""
+        priors = (prior for model in self.models.values() for prior in model.parameters.values())
+        return {prior.per for prior in priors if prior.per}
 
     def sigma_of(self, channel: str) -> float | str | None:
         return self.sigma.get(channel) if isinstance(self.sigma, dict) else self.sigma

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.functions import ALONG_A_TRACE, ARITY, CONSTANTS, ON_COMPLEX, TO_REAL
-from nextshot.algorithms.validation import quote, suggest
+from nextshot.algorithms.validation import quote, suggest, sweep_key
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
 _MOST_NODES = 20_000
 _LONGEST_CHAIN = 16
+_LARGEST = 1e308
 
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorDiv)
 _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
@@ -79,6 +80,14 @@ def is_complex(node: ast.expr) -> bool:
     return False
 
 
+def total(terms: Sequence[ast.expr]) -> ast.expr:
+    """Their sum, in pairs, so that the tree stays shallow."""
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    return ast.BinOp(total(terms[:half]), ast.Add(), total(terms[half:]))
+
+
 class _Reader:
     def __init__(self, known: Collection[str], shorthands: Shorthands) -> None:
         self._known, self._shorthands = known, shorthands
@@ -96,7 +105,7 @@ class _Reader:
             return self._shorthands.parts.get(name) or ast.Name(name, ast.Load())
         match node:
             case ast.Constant(value=int() | float() | complex() as x) if not isinstance(x, bool):
-                if abs(x) > 1e308:
+                if abs(x) > _LARGEST:
                     raise ConfigError("a number in the formula is too large")
                 return node
             case ast.BoolOp():
@@ -125,6 +134,8 @@ class _Reader:
         match node:
             case ast.Call(ast.Name(id=function), [argument], []) if function in lookups:
                 return lookups[function](argument)
+            case ast.Subscript(ast.Name(id=stem), sweep):
+                return self._member(stem, sweep)
             case ast.Name(id=name) if name in parts and name not in known:
                 if unknown := names_in(parts[name]) - set(known):
                     raise ConfigError(f"{name} depends on {min(unknown)}, which is not known here")
@@ -136,6 +147,20 @@ class _Reader:
                     raise ConfigError(f"unknown name {quote(name)}; {hint}")
                 return name
         return None
+
+    def _member(self, stem: str, sweep: ast.expr) -> str | None:
+        """The value in one sweep of a parameter that has `per`: a[first], a['run 1'] or a[0.5]."""
+        members = [name for name in self._known if name.startswith(f"{stem}[")]
+        if not members:
+            return None
+        key = ast.unparse(sweep)
+        if isinstance(sweep, ast.Constant) and isinstance(sweep.value, str):
+            key = sweep.value
+        elif f"{stem}[{key}]" not in members and (number := _number(sweep)) is not None:
+            key = sweep_key(number)
+        if (name := f"{stem}[{key}]") not in members:
+            raise ConfigError(f"there is no sweep {quote(name)}; {suggest(name, members)}")
+        return name
 
     def _sides(self, sides: list[ast.expr], ops: list[ast.cmpop], depth: int) -> list[ast.expr]:
         """A named value becomes its index."""
@@ -166,6 +191,17 @@ class _Reader:
             raise ConfigError(f"unknown function {quote(name)}; {hint}")
         if arguments != ARITY[name]:
             raise ConfigError(f"{name} takes {ARITY[name]} argument(s), not {arguments}")
+
+
+def _number(node: ast.expr) -> float | None:
+    """The value of a real number that is written out, with or without a sign."""
+    match node:
+        case ast.Constant(value=int() | float() as x) if not isinstance(x, bool):
+            return x if abs(x) <= _LARGEST else None
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, ast.Constant() as operand):
+            size = _number(operand)
+            return -size if size and isinstance(sign, ast.USub) else size
+    return None
 
 
 def _require_modest(tree: ast.expr) -> None:

@@ -27,6 +27,11 @@ def quote(value: object) -> str:
     return reprlib.repr(value)
 
 
+def sweep_key(value: str | float) -> str:
+    """A setting's value, as it stands in the name of a parameter that is `per` that setting."""
+    return value if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+
+
 class Table(BaseModel):
     """A table in a config. It refuses an unknown key, and suggests the nearest known one."""
 

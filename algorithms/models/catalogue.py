@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from nextshot.algorithms.config import DerivedConfig, ModelConfig
+from nextshot.algorithms.config import DerivedConfig, ModelConfig, stem_of
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.models.builtins import COUNTED, SINGLE, Builtin
 from nextshot.algorithms.validation import quote, suggest
@@ -33,21 +33,22 @@ def expand(model: ModelConfig, settings: Collection[str] | None = None) -> Model
         builtin = look_up(model.builtin, model.n)
     except ConfigError as error:
         raise ConfigError(f"{'n' if model.builtin in NAMES else 'builtin'}: {error}") from None
+    given = dict.fromkeys(map(stem_of, model.parameters))
     for name, part in builtin.parameters.items():
-        if name not in model.parameters:
-            spare = [each for each in model.parameters if each not in builtin.parameters]
+        if name not in given:
+            spare = [each for each in given if each not in builtin.parameters]
             raise ConfigError(
                 f"parameters.{name}: the built-in model {model.builtin!r} needs a prior for {name} "
                 f"({part.meaning}), such as {name} = {part.text}"
                 + (f"; its formula has no {', '.join(map(quote, spare))}" if spare else "")
             )
     for name, part in builtin.settings.items():
-        if settings is not None and name not in settings and name not in model.parameters:
+        if settings is not None and name not in settings and name not in given:
             raise ConfigError(
                 f"builtin: {model.builtin!r} needs the stream to have a setting called {name} "
                 f"({part.meaning}), such as {name} = {part.text}"
             )
-    taken = {*model.parameters, *(settings or ())}
+    taken = {*given, *(settings or ())}
     derived = {
         name: DerivedConfig(formula=part.text, unit=unit)
         if (unit := _unit(part.unit, model))
@@ -70,13 +71,17 @@ def expand(model: ModelConfig, settings: Collection[str] | None = None) -> Model
 def units_of(model: ModelConfig) -> dict[str, str]:
     """Of its parameters and derived quantities."""
     derived = {name: x.unit for name, x in expand(model).derived.items() if not isinstance(x, str)}
-    return {name: each.unit for name, each in model.parameters.items()} | derived
+    units = {name: each.unit for name, each in model.parameters.items()} | derived
+    # Without compiling it, any derived quantity may turn out to have a value for each sweep.
+    sweeps = dict.fromkeys(name.removeprefix(stem_of(name)) for name in model.parameters)
+    return units | {name + sweep: unit for name, unit in derived.items() for sweep in sweeps}
 
 
 def _unit(recipe: str, model: ModelConfig) -> str:
     """From the units that the user gave the parameters; see `Part`."""
     how, *names = recipe.split() or [""]
-    units = [model.parameters[name].unit for name in names]
+    by_stem = {stem_of(name): each.unit for name, each in model.parameters.items()}
+    units = [by_stem[name] for name in names]
     if not (units and units[-1]):
         return ""
     if how == "as":

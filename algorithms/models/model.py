@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nextshot.algorithms import syntax
-from nextshot.algorithms.config import ModelConfig, ParameterConfig, StreamConfig
+from nextshot.algorithms.config import ModelConfig, ParameterConfig, StreamConfig, stem_of
 from nextshot.algorithms.errors import ConfigError, under_key
 from nextshot.algorithms.formula import Formula, require_name
 from nextshot.algorithms.models import probing, response
@@ -23,6 +23,7 @@ from nextshot.algorithms.models.noise import MEAN, NoiseLevel
 from nextshot.algorithms.models.outliers import Outliers
 from nextshot.algorithms.models.response import Response
 from nextshot.algorithms.models.space import Space
+from nextshot.algorithms.models.sweeps import Sweeps
 from nextshot.algorithms.models.user_function import UserFunction, on_arrays
 from nextshot.algorithms.models.whole_trace import WholeTrace
 from nextshot.algorithms.numerics.arrays import Array, Values
@@ -52,11 +53,15 @@ class Model:
             self.trace = WholeTrace(self.config.trace, stream) if self.config.trace else None
         scalars = [*self.setting_names, *parameters]
         names = [*scalars, *(stream.arrays if self.trace else ())]
-        self.shorthands = response.compile_parts(self.config, stream, names)
+        self._sweeps = Sweeps(self.config, stream)
+        self.shorthands = response.compile_parts(self.config, stream, names, self._sweeps.parts)
         formulas = response.compile_formulas(self.config.formula, names, self.shorthands)
         self.formulas = {} if self.trace else formulas
         self._both = response.in_one_pass(self.formulas)
-        self.derived, constraints = self._compile_derived(), self._compile_constraints()
+        # Where there are no settings to pick a sweep, a parameter with `per` keeps its bare name.
+        bare = response.compile_parts(self.config, stream, [*names, *self._sweeps.parts], {})
+        self.derived = self._compile_derived(bare)
+        constraints = self._compile_constraints(bare)
 
         rng = np.random.default_rng(0)
         plain = Space(parameters, constraints, periodic=())
@@ -285,21 +290,25 @@ class Model:
         for name, prior in parameters.items():
             if name in self._levels and prior.drift and not prior.limits:
                 parameters[name] = prior.model_copy(update={"limits": (0.0, np.inf)})
-            with under_key(f"parameters.{name}"):
-                require_name(name)
+            stem = stem_of(name) if prior.per else name
+            with under_key(f"parameters.{stem}"):
+                require_name(stem)
                 if prior.origin and not (prior.uniform or prior.loguniform or prior.normal):
                     raise ConfigError("from: this needs a config file that has the other stream")
-                if name in self.stream.settings or name in self.stream.arrays:
-                    other = "a setting" if name in self.stream.settings else "an array"
+                if stem in self.stream.settings or stem in self.stream.arrays:
+                    other = "a setting" if stem in self.stream.settings else "an array"
                     raise ConfigError(f"{other} has the same name; rename one of them")
         return parameters
 
     def _compile_responses(self, formulas: dict[str, Formula]) -> Mapping[str, Response]:
         if self.config.function is not None:
             with under_key("function"):
-                names = list(self.probe)
+                names = list(dict.fromkeys(map(stem_of, self.probe)))
                 optional = self._names_in_sigma() - set(self.setting_names)
-                function = UserFunction(self.config.function, self.stream, names, optional)
+                optional |= self.stream.sweep_settings
+                function = UserFunction(
+                    self.config.function, self.stream, self._sweeps, names, optional
+                )
                 return on_arrays(function, self.trace, self.probe)
         if self.trace:
             return response.along_trace(formulas, self.stream, self.trace, self.probe)
@@ -313,22 +322,25 @@ class Model:
         with under_key("the stream's sigma"):
             return set[str]().union(*(syntax.names_in(syntax.parse(text)) for text in texts))
 
-    def _compile_derived(self) -> dict[str, Formula]:
-        derived = {}
+    def _compile_derived(self, shorthands: syntax.Shorthands) -> dict[str, Formula]:
+        derived: dict[str, Formula] = {}
+        names = [*self.config.parameters, *self._sweeps.parts]
         for name, each in self.config.derived.items():
             with under_key(f"derived.{name}"):
-                if name in self.config.parameters:
+                if name in names:
                     raise ConfigError("a parameter has the same name; rename one of them")
                 text = each if isinstance(each, str) else each.formula
-                derived[name] = Formula(text, self.config.parameters, self.shorthands).real()
+                formula = Formula(text, names, shorthands).real()
+                derived.update(self._sweeps.written_out(name, formula))
         return derived
 
-    def _compile_constraints(self) -> list[Formula]:
-        constraints = []
+    def _compile_constraints(self, shorthands: syntax.Shorthands) -> list[Formula]:
+        constraints: list[Formula] = []
+        names = [*self.config.parameters, *self._sweeps.parts]
         for index, text in enumerate(self.config.constraints):
             with under_key(f"constraints.{index}"):
-                constraint = Formula(text, self.config.parameters, self.shorthands)
-                constraints.append(constraint.condition("f1 < f2"))
+                constraint = Formula(text, names, shorthands).condition("f1 < f2")
+                constraints += (each for _, each in self._sweeps.written_out("", constraint))
         for name in self._levels:
             prior = self.config.parameters[name]
             lowest = prior.uniform[0] if prior.uniform else prior.fixed

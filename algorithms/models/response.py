@@ -21,13 +21,15 @@ TURN = "_turn"  # 1 for I, and -i for Q
 PARTS = dict(zip(QUADRATURES, ("real", "imag"), strict=True))
 
 
-def compile_parts(config: ModelConfig, stream: StreamConfig, names: Collection[str]) -> Shorthands:
-    """A model's `define`, in which each part may use those before it."""
-    shorthands = Shorthands(labels=stream.labels, along_a_trace=bool(config.trace))
+def compile_parts(
+    config: ModelConfig, stream: StreamConfig, names: Collection[str], given: Mapping[str, ast.expr]
+) -> Shorthands:
+    """A model's `define`, in which each part may use those before it and those that are given."""
+    shorthands = Shorthands(given, stream.labels, along_a_trace=bool(config.trace))
     for name, text in config.define.items():
         with under_key(f"define.{name}"):
             require_name(name)
-            if name in names:
+            if name in names or name in given:
                 raise ConfigError("a setting, parameter or array has the same name; rename one")
             part = {name: Formula(text, names, shorthands).tree}
         shorthands = replace(shorthands, parts={**shorthands.parts, **part})

@@ -15,6 +15,7 @@ from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.imports import imported, name_of, read_only
 from nextshot.algorithms.messages import SINGLE_CHANNEL
 from nextshot.algorithms.models.response import PARTS, Response, arrays_of
+from nextshot.algorithms.models.sweeps import Sweeps
 from nextshot.algorithms.models.whole_trace import WholeTrace
 from nextshot.algorithms.numerics.arrays import Values
 from nextshot.algorithms.validation import suggest
@@ -27,11 +28,13 @@ class UserFunction:
         self,
         function: str | Callable[..., Any],
         stream: StreamConfig,
+        sweeps: Sweeps,
         names: Collection[str],
         optional: Collection[str],
     ) -> None:
         self.name = name_of(function)
         self._function = imported(function, "function") if isinstance(function, str) else function
+        self.sweeps = sweeps
         arrays = arrays_of(stream)
         self.keywords = self._keywords([*names, *arrays], [*optional, *arrays])
         self._arrays = {name: arrays[name] for name in arrays if name in self.keywords}
@@ -84,12 +87,12 @@ def on_arrays(
 
     def channel(key: Any) -> Response:
         def respond(values: Values) -> Any:
-            return np.asarray(function(values)[key], dtype=np.float64)
+            return np.asarray(function(function.sweeps.selected(values))[key], dtype=np.float64)
 
         return trace.sampled(respond) if trace else respond
 
     try:
-        result = function(trace.example(probe) if trace else probe)
+        result = function(function.sweeps.selected(trace.example(probe) if trace else probe))
         if not result or any(map(np.iscomplexobj, result.values())):
             raise TypeError("return numbers, or a dict of real ones by channel")
         responses = {str(key): channel(key) for key in result}
