@@ -15,6 +15,7 @@ from nextshot.algorithms.readings.selection import Selection
 from nextshot.algorithms.validation import quote, suggest
 
 _SLACK = 0.25  # how far outside its range a setting may be, as a share of the range
+_ROUNDED = 0.01  # how far off a sweep's value it may be, as a share of the way to the next
 
 
 class Intake:
@@ -29,6 +30,7 @@ class Intake:
         self._accepted = {name: _accepted(each) for name, each in config.settings.items()}
         self._labels, self.selection = config.labels, Selection(config, self.parts)
         self._selects = bool(self.selection)
+        self._sweeps = {name: config.settings[name].numbers for name in config.sweep_settings}
 
     def rows(self, measurement: Measurement) -> list[Row]:
         """In the order of the trace's points, and within a point in that of the channels."""
@@ -61,6 +63,9 @@ class Intake:
         if not columns[0]:
             return
         suspects = {0, *(each.index(end(each)) for each in columns[:first] for end in (min, max))}
+        for name, column in zip(self._accepted, columns, strict=False):
+            if name in self._sweeps:
+                suspects.update({each: index for index, each in enumerate(column)}.values())
         if self._likelihood.refuses:
             readings = enumerate(zip(*columns[first:], strict=True))
             suspects.update({each: index for index, each in readings}.values())
@@ -138,6 +143,11 @@ class Intake:
                     f"{allowed.bounds[1]:.6g} {allowed.unit}".rstrip()
                     + "; is the unit wrong?"
                 )
+            if name in self._sweeps and not _is_listed(setting, self._sweeps[name]):
+                raise MeasurementError(
+                    f"settings.{name}: {setting:.12g} is not one of its values, and a parameter is "
+                    f"per {name}; add it to them"
+                )
         rows, likelihood, outliers = [], self._likelihood, self._outliers
         reads, givens = likelihood.by_channel(fields[first:-channels], fields[-channels:])
         for channel in range(channels):
@@ -162,6 +172,11 @@ def _accepted(setting: SettingConfig) -> tuple[float, float]:
         return low / 2, high * 2
     slack = _SLACK * ((high - low) or abs(high) or 1.0)
     return low - slack, high + slack
+
+
+def _is_listed(setting: float, values: list[float]) -> bool:
+    nearest, *others = sorted(abs(setting - each) for each in values)
+    return nearest <= _ROUNDED * min(others, default=abs(setting))
 
 
 def _require_keys(
