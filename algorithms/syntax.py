@@ -1,6 +1,11 @@
-"""From a formula's text to a tree that holds only what is allowed, with its shorthands expanded."""
+"""From a formula's text to a tree that holds only what is allowed, with its shorthands expanded.
+
+A `sum(TERM for n in ...)` is written out term by term. So derivatives, the search for linear
+parameters and everything else that reads a tree need to know nothing of sums.
+"""
 
 import ast
+import contextlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -10,6 +15,7 @@ from nextshot.algorithms.validation import quote, suggest, sweep_key
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
+MOST_TERMS = 500  # of all the sums in a formula together
 _MOST_NODES = 20_000
 _LONGEST_CHAIN = 16
 _LARGEST = 1e308
@@ -30,8 +36,9 @@ class Shorthands:
 
 
 def read(text: str, known: Collection[str], shorthands: Shorthands) -> ast.expr:
-    tree = _Reader(known, shorthands).visit(_regrouped(parse(text)), 0)
-    if shorthands.parts:
+    reader = _Reader(known, shorthands)
+    tree = reader.visit(_regrouped(parse(text)), 0)
+    if shorthands.parts or reader.terms:
         _require_modest(tree)
     return tree
 
@@ -90,12 +97,17 @@ def total(terms: Sequence[ast.expr]) -> ast.expr:
 
 class _Reader:
     def __init__(self, known: Collection[str], shorthands: Shorthands) -> None:
-        self._known, self._shorthands = known, shorthands
+        self._known = known
+        self._shorthands = shorthands
+        self._indices: dict[str, ast.expr] = {}  # the present value of each enclosing sum's index
+        self.terms = 0  # written out so far
 
     def visit(self, node: ast.expr, depth: int) -> ast.expr:
         if depth > MAX_DEPTH:
             raise ConfigError(f"the formula is nested more than {MAX_DEPTH} deep; simplify it")
         depth += 1
+        if isinstance(node, ast.Name) and node.id in self._indices:
+            return self._indices[node.id]
         if name := self._name(node):
             if labels := self._shorthands.labels.get(name):
                 raise ConfigError(
@@ -121,6 +133,8 @@ class _Reader:
             case ast.Compare(left, ops, rest) if all(isinstance(op, _COMPARISONS) for op in ops):
                 first, *others = self._sides([left, *rest], ops, depth)
                 return ast.Compare(first, ops, others)
+            case ast.Call(ast.Name(id="sum"), arguments, keywords):
+                return self._sum([*arguments, *keywords], depth)
             case ast.Call(ast.Name(id=name) as function, arguments, []):
                 self._require_function(name, len(arguments))
                 return ast.Call(function, [self.visit(each, depth) for each in arguments], [])
@@ -129,11 +143,38 @@ class _Reader:
             "functions by their bare names, such as exp(x)"
         )
 
+    def _sum(self, arguments: list[ast.AST], depth: int) -> ast.expr:
+        match arguments:
+            case [
+                ast.GeneratorExp(term, [ast.comprehension(ast.Name(id=index), over, [], 0)])
+                | ast.ListComp(term, [ast.comprehension(ast.Name(id=index), over, [], 0)])
+            ]:
+                numbers = _summed_over(over)
+            case _:
+                raise ConfigError("write a sum as sum(TERM for n in range(60)), with one index")
+        if any(index in x for x in (self._known, self._shorthands.parts, self._indices, CONSTANTS)):
+            raise ConfigError(f"the index of a sum needs a name of its own, and {index} is taken")
+        terms = []
+        for number in numbers:
+            self.terms += 1
+            if self.terms > MOST_TERMS:
+                raise ConfigError(f"the sums in a formula may have {MOST_TERMS} terms in all")
+            # A negative constant would read back wrongly from the tree's text, as in -1**2.
+            size = ast.Constant(abs(number))
+            self._indices[index] = ast.UnaryOp(ast.USub(), size) if number < 0 else size
+            terms.append(self.visit(term, depth))
+        del self._indices[index]
+        return total(terms)
+
     def _name(self, node: ast.expr) -> str | None:
         known, parts, lookups = self._known, self._shorthands.parts, self._shorthands.lookups
         match node:
             case ast.Call(ast.Name(id=function), [argument], []) if function in lookups:
                 return lookups[function](argument)
+            case ast.Name(id=name) if name in self._indices:
+                return None
+            case ast.Subscript(ast.Name(id=stem), ast.Name(id=index)) if index in self._indices:
+                return self._member(stem, self._indices[index])
             case ast.Subscript(ast.Name(id=stem), sweep):
                 return self._member(stem, sweep)
             case ast.Name(id=name) if name in parts and name not in known:
@@ -187,10 +228,29 @@ class _Reader:
         if name in ALONG_A_TRACE and not self._shorthands.along_a_trace:
             raise ConfigError(f'{name} works along a whole trace; give the model trace = "SETTING"')
         if name not in ARITY:
-            hint = suggest(name, [*ARITY, *self._shorthands.lookups])
+            hint = suggest(name, [*ARITY, "sum", *self._shorthands.lookups])
             raise ConfigError(f"unknown function {quote(name)}; {hint}")
         if arguments != ARITY[name]:
             raise ConfigError(f"{name} takes {ARITY[name]} argument(s), not {arguments}")
+
+
+def _summed_over(node: ast.expr) -> Sequence[float]:
+    """The values of a sum's index, of which there is at least one."""
+    values: Sequence[float] = ()
+    match node:
+        case ast.List(items) | ast.Tuple(items):
+            numbers = [number for number in map(_number, items) if number is not None]
+            values = numbers if len(numbers) == len(items) else ()
+        case ast.Call(ast.Name(id="range"), items, []):
+            whole = [number for number in map(_number, items) if isinstance(number, int)]
+            with contextlib.suppress(TypeError, ValueError):
+                values = range(*whole) if len(whole) == len(items) else ()
+    if not values:
+        raise ConfigError(
+            "a sum runs over one or more numbers that are written out, such as range(60) or "
+            f"[-1, 0, 1], and not over {quote(ast.unparse(node))}"
+        )
+    return values
 
 
 def _number(node: ast.expr) -> float | None:
@@ -213,7 +273,9 @@ def _require_modest(tree: ast.expr) -> None:
             break
         level = [x for node in level for x in ast.iter_child_nodes(node) if isinstance(x, ast.expr)]
     if level:
-        raise ConfigError("with its parts written out, the formula is too large; simplify it")
+        raise ConfigError(
+            "with its parts and sums written out, the formula is too large; simplify it"
+        )
 
 
 def _regrouped(node: ast.expr, depth: int = 0) -> ast.expr:
