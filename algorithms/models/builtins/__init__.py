@@ -1,5 +1,6 @@
 """The built-in models: `SINGLE` as they are, and `COUNTED` for a number of terms."""
 
+from nextshot.algorithms.models.builtins.atoms import ATOMS
 from nextshot.algorithms.models.builtins.parts import Builtin, Part, readings
 from nextshot.algorithms.models.builtins.qubits import QUBITS
 from nextshot.algorithms.models.builtins.resonators import RESONATORS
@@ -10,6 +11,7 @@ __all__ = ["COUNTED", "SINGLE", "Builtin", "Part"]
 SINGLE: dict[str, Builtin] = {
     **QUBITS,
     **RESONATORS,
+    **ATOMS,
     "level": Builtin(
         "A drifting level, read by a plain sensor",
         "level",
