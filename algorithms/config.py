@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
+from nextshot.algorithms import habits
 from nextshot.algorithms.imports import identity_of
 from nextshot.algorithms.models.likelihoods import LIKELIHOODS, Likelihood, kinds_that_take, look_up
 from nextshot.algorithms.validation import Table, quote, suggest, sweep_key
@@ -39,7 +40,8 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
 
 def _known_noise(name: str) -> str:
     if name not in LIKELIHOODS and ":" not in name:
-        raise ValueError(f"there is no noise {quote(name)}; {suggest(name, LIKELIHOODS)}")
+        meant = habits.NOISES.get(name.lower(), name)
+        raise ValueError(f"there is no noise {quote(name)}; {suggest(meant, LIKELIHOODS)}")
     return name
 
 
@@ -133,6 +135,8 @@ class RevertConfig(Table):
 class ParameterConfig(Table):
     """An unknown and its prior, or a fixed value."""
 
+    HABITS = habits.PARAMETER_KEYS
+
     uniform: Range | None = None
     loguniform: PositiveRange | None = None
     normal: tuple[Number, Positive] | None = None
@@ -148,6 +152,13 @@ class ParameterConfig(Table):
         None, alias="from", exclude=True
     )
     widen: Annotated[Number, Field(ge=1, le=1e6)] | None = Field(None, exclude=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_habit(cls, data: Any) -> Any:
+        if spelling := habits.prior_spelling(data):
+            raise ValueError(spelling)
+        return data
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -177,6 +188,8 @@ class DerivedConfig(Table):
 
 class ModelConfig(Table):
     """One account of the data: a formula, a built-in model or a Python function."""
+
+    HABITS = habits.MODEL_KEYS
 
     formula: str | Annotated[dict[str, str], Field(min_length=1)] | None = None
     builtin: str | None = None
@@ -296,6 +309,8 @@ def _by_sweep(
 
 class StreamConfig(Table):
     """One experiment."""
+
+    HABITS = habits.STREAM_KEYS
 
     noise: Annotated[str, AfterValidator(_known_noise)]
     models: Annotated[dict[str, ModelConfig], Field(min_length=1)]

@@ -9,6 +9,7 @@ import contextlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from nextshot.algorithms import habits
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.functions import ALONG_A_TRACE, ARITY, CONSTANTS, ON_COMPLEX, TO_REAL
 from nextshot.algorithms.validation import quote, suggest, sweep_key
@@ -124,6 +125,12 @@ class _Reader:
                 raise ConfigError(
                     'write "and" as (a < b)*(c < d), and "or" as (a < b) + (c < d) > 0'
                 )
+            case ast.Attribute(ast.Name(), name) | ast.Call(ast.Attribute(ast.Name(), name)) if (
+                name in ARITY or name in CONSTANTS
+            ):
+                raise ConfigError(f"a formula has functions by their bare names; write just {name}")
+            case ast.IfExp():
+                raise ConfigError('write "a if condition else b" as where(condition, a, b)')
             case ast.BinOp(op=ast.BitXor()):
                 raise ConfigError("write a power as ** instead of ^")
             case ast.BinOp(left, op, right) if isinstance(op, _OPERATORS):
@@ -228,7 +235,9 @@ class _Reader:
         if name in ALONG_A_TRACE and not self._shorthands.along_a_trace:
             raise ConfigError(f'{name} works along a whole trace; give the model trace = "SETTING"')
         if name not in ARITY:
-            hint = suggest(name, [*ARITY, "sum", *self._shorthands.lookups])
+            hint = suggest(
+                habits.FUNCTIONS.get(name, name), [*ARITY, "sum", *self._shorthands.lookups]
+            )
             raise ConfigError(f"unknown function {quote(name)}; {hint}")
         if arguments != ARITY[name]:
             raise ConfigError(f"{name} takes {ARITY[name]} argument(s), not {arguments}")

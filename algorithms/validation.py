@@ -4,7 +4,7 @@ import difflib
 import re
 import reprlib
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
@@ -36,6 +36,7 @@ class Table(BaseModel):
     """A table in a config. It refuses an unknown key, and suggests the nearest known one."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    HABITS: ClassVar[dict[str, str]] = {}  # keys of other fitting programs, and what to write
 
     @model_validator(mode="before")
     @classmethod
@@ -43,7 +44,8 @@ class Table(BaseModel):
         known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in data if isinstance(data, dict) else ():
             if key not in known:
-                raise ValueError(f"unknown key {quote(key)}; {suggest(key, known)}")
+                hint = cls.HABITS.get(key) or suggest(key, known)
+                raise ValueError(f"unknown key {quote(key)}; {hint}")
         return data
 
 
