@@ -255,6 +255,24 @@ class Model:
         """Each channel's prediction, for settings and parameters that broadcast to `shape`."""
         return [_filled(each(scope), shape) for each in self._responses]
 
+    def trial(self) -> probing.Trial:
+        shape = probing.FINE_SHAPE
+        rng = np.random.default_rng(0)
+        values = probing.spread_settings(self.stream.settings, rng, shape[0])
+        # A narrow line lies where its centre's prior does, which may be a sliver of the range.
+        centres = self.space.values(self.space.draw(shape[0] // 2, rng))
+        for name, setting in self.stream.settings.items():
+            values[name] = probing.with_centres(values[name], setting, centres, rng)
+        values |= self.space.values(self.space.draw(shape[1], rng))
+        names = [self.space.names[index] for index in self.formula_coordinates]
+        return probing.Trial(
+            lambda scope: np.array(self.respond(scope, shape)),
+            values,
+            {name: self.space.priors[name] for name in names},
+            self.stream.settings,
+            self.config.trace,
+        )
+
     def _differences(self, respond: Response, points: Array, scope: Values) -> tuple[Any, Values]:
         """Central ones; but for a whole trace, which is dear, forward ones."""
         value, slopes = respond(scope), {}

@@ -6,16 +6,64 @@ import numpy as np
 
 from nextshot.algorithms.config import ParameterConfig, SettingConfig
 from nextshot.algorithms.errors import ConfigError
-from nextshot.algorithms.models.knobs import Knobs
+from nextshot.algorithms.models.knobs import Knob, Knobs
 from nextshot.algorithms.numerics.arrays import Array, Values
 
 SHAPE = (32, 96)  # settings, and draws
+FINE_SHAPE = (512, 24)  # the same, for a `Trial`
 
 
-def spread_settings(settings: Mapping[str, SettingConfig], rng: np.random.Generator) -> Values:
+class Trial:
+    """A model on a probe that is fine enough to meet a narrow line, for the search for slips.
+
+    `values` are the probe, and `usual` the predictions there, as (channels, settings, draws).
+    """
+
+    def __init__(
+        self,
+        predict: Callable[[Values], Array],
+        values: Values,
+        priors: Mapping[str, ParameterConfig],
+        settings: Mapping[str, SettingConfig],
+        trace: str | None,
+    ) -> None:
+        self.predict = predict
+        self.values = values
+        self.priors = priors
+        self.settings = settings
+        self.trace = trace
+        self.usual = predict(values)
+
+    @staticmethod
+    def size(predictions: Array) -> float:
+        """Their range over the settings and the prior, without the wildest draws."""
+        finite = np.where(np.isfinite(predictions), predictions, np.nan)
+        highs, lows = np.fmax.reduce(finite, axis=1), np.fmin.reduce(finite, axis=1)
+        ranges = np.quantile(np.nan_to_num(highs), 0.75, axis=1) - np.quantile(
+            np.nan_to_num(lows), 0.25, axis=1
+        )
+        return float(ranges.max())
+
+
+def spread_settings(
+    settings: Mapping[str, SettingConfig], rng: np.random.Generator, count: int = SHAPE[0]
+) -> Values:
     """As columns."""
-    strata = np.array([rng.permutation(SHAPE[0]) for _ in settings])
-    return Knobs(settings).columns((strata + rng.random(strata.shape)) / SHAPE[0])
+    strata = np.array([rng.permutation(count) for _ in settings])
+    return Knobs(settings).columns((strata + rng.random(strata.shape)) / count)
+
+
+def with_centres(
+    column: Array, setting: SettingConfig, parameters: Values, rng: np.random.Generator
+) -> Array:
+    """With up to half of a setting's values replaced by draws of parameters within its range."""
+    low, high = setting.bounds
+    draws = np.concatenate([[], *(each for each in parameters.values() if np.ndim(each))])
+    # A tiny time constant lies just inside a range that starts at 0, and is no centre.
+    margin = (high - low) / len(column)
+    inside = draws[(low + margin <= draws) & (draws <= high - margin)]
+    inside = rng.permutation(inside)[: len(column) // 2]
+    return np.vstack([Knob(setting).nearest(inside)[:, None], column[len(inside) :]])
 
 
 def is_periodic(

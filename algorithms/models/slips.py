@@ -1,0 +1,58 @@
+"""Slips: what is allowed in a config, but is surely not meant.
+
+Each is found by trying the model on draws from its prior, so a Python function is judged like a
+formula. None stops a run. A false notice would teach users to ignore them all, so each test asks
+for much more than a hint.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from nextshot.algorithms.models.aliasing import aliasing
+from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.models.probing import Trial
+from nextshot.algorithms.models.wrong_units import wrong_units
+
+_MOST_OF_THE_PRIOR = 0.5
+_OVERSHOOT = 0.2  # Independent priors on an offset and a contrast often reach a little past 1.
+
+
+def slips(models: Sequence[Model]) -> list[str]:
+    """A sentence for each, which starts with its key in the stream's table."""
+    with np.errstate(all="ignore"):
+        return [f"models.{model.name}: {text}" for model in models for text in _slips_of(model)]
+
+
+def _slips_of(model: Model) -> Iterator[str]:
+    if advice := model.likelihood.advice(model.prior_predictions):
+        yield advice
+    # A user's function may refuse values that are not in its priors, and then nothing is known.
+    refusals = [Exception] if model.config.function else []
+    with contextlib.suppress(*refusals):
+        trial = model.trial()
+        yield from _impossible_values(model, trial)
+        # A frequency in the wrong unit is aliased too, and one cause is enough.
+        yield from list(wrong_units(trial)) or aliasing(trial)
+
+
+def _impossible_values(model: Model, trial: Trial) -> Iterator[str]:
+    """A probability beyond 0 to 1, or a negative count, at some setting for most draws."""
+    likelihood = model.likelihood
+    predictions = np.where(np.isfinite(trial.usual), trial.usual, 0.0)
+    excess = np.abs(predictions - likelihood.possible(predictions)).max(axis=(0, 1))
+    is_probability = likelihood.possible(2.0) == 1
+    scale = 1.0 if is_probability else np.abs(predictions).max(axis=(0, 1))
+    share = np.mean(excess > _OVERSHOOT * scale)
+    if share <= _MOST_OF_THE_PRIOR:
+        return
+    found = f"for {share:.0%} of the prior, and runs from {predictions.min():.3g} to "
+    found += f"{predictions.max():.3g}"
+    if is_probability:
+        yield (
+            f"its value is a probability, but leaves 0 to 1 {found}; is a prior in percent, or "
+            "in counts?"
+        )
+    else:
+        yield f"its value is a mean count, but is negative {found}; is an offset missing?"
