@@ -25,6 +25,7 @@ from nextshot.algorithms.messages import (
 )
 from nextshot.algorithms.models.knobs import Knobs
 from nextshot.algorithms.models.model import compile_models, spans
+from nextshot.algorithms.models.slips import slips
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.clock import Clock
 from nextshot.algorithms.readings.intake import Intake
@@ -192,8 +193,7 @@ class Estimator(Stateful):
 
     def advice(self) -> list[str]:
         """What is allowed in the config, but is probably not meant."""
-        found = ((x.name, x.likelihood.advice(x.prior_predictions)) for x in self.models)
-        return [f"models.{name}: {text}" for name, text in found if text]
+        return slips(self.models)
 
     def snapshot(self) -> bytes:
         """What `restore` needs to carry on: bit for bit, in the same release."""
