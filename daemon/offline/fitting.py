@@ -100,7 +100,8 @@ def fit(
         prior = loaded.current_estimator(name)
     playback = Playback(_source(data), name, prior, None if part is None else str(part))
     history = History(prior.config, with_estimates=False)
-    return Result(replay(playback, [history]), history, list(playback.skips.report()))
+    estimator = replay(playback, [history])
+    return Result(estimator, history, [*prior.advice(), *playback.skips.report()])
 
 
 def save(estimator: Estimator | Result, path: FileName) -> None:

@@ -50,7 +50,7 @@ class Run:
         self, estimator: Estimator, skips: Skips, config: StreamConfig | None = None
     ) -> None:
         self.estimator, self._skips, self._config = estimator, skips, config or estimator.config
-        self._may_throw = bool(estimator.config.modules)
+        self._may_throw = bool(estimator.config.modules or estimator.config.callables)
         self._snapshot = b""
         self._since: list[Entry] = []
 
