@@ -6,6 +6,8 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
+import structlog
+
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.standing import Standing
@@ -132,7 +134,11 @@ class Roster:
 
 def _compiled(config: Config, names: list[str]) -> dict[str, Estimator]:
     try:
-        return {name: config.estimator(name) for name in names}
+        priors = {name: config.estimator(name) for name in names}
+        for name, prior in priors.items():
+            for notice in prior.advice():
+                structlog.get_logger().warning("check the config", stream=name, reason=notice)
+        return priors
     finally:  # also if one is refused, so that a later edit is noticed
         for table in config.streams.values():
             note_code(table)

@@ -143,3 +143,14 @@ def test_a_bad_config_gets_one_line_and_exit_code_2(tmp_path, command):
     result = nextshot(command, write_config(tmp_path, LEVEL.replace("sigma", "sigam")))
     assert result.returncode == 2
     assert result.stderr == "nextshot: streams.level: unknown key 'sigam'; did you mean 'sigma'?\n"
+
+
+def test_a_slip_is_logged_at_the_start(tmp_path):
+    slip = """
+    [streams.q]
+    noise = "binomial"
+    models.m = { formula = "p", parameters.p.uniform = [30, 50] }
+    """
+    with Daemon(tmp_path, slip) as daemon:
+        [notice] = daemon.events("check the config")
+    assert "is a prior in percent" in notice["reason"]
