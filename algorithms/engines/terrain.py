@@ -31,7 +31,7 @@ class Terrain:
         """At points (n, d)."""
         window, model, space = self._window, self._model, self._space
         (n, d), z, rows = points.shape, points.T, len(self._table)
-        window.budget.spend(3 * window.cost(n, rows) + 2e-9 * n * rows * d * (2 + d / 8))
+        window.budget.spend(window.cost_of_slopes(n, rows) + 2e-9 * n * rows * d * (2 + d / 8))
         blocks, size = [self._whole], max(_BLOCK // max(n, 1), 64, model.rows_at_once)
         if rows > size:
             blocks = [Readings(self._table[i : i + size], flat=True) for i in range(0, rows, size)]

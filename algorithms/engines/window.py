@@ -157,6 +157,10 @@ class Window(Stateful):
         each = (8 + self.model.size) * (1e-9 * draws * max(rows, self.model.rows_at_once) + 2e-6)
         return 2e-4 + 6e-8 * draws * (d + d * d / 10 + len(self.gaps)) + each
 
+    def cost_of_slopes(self, draws: int, rows: int) -> float:
+        """The same with its gradient."""
+        return 3 * self.cost(draws, rows)
+
     def cost_of_moving(self, particles: int, new_rows: int = 0) -> float:
         return most_sweeps(self.space.dimension) * self.cost(particles, len(self) + new_rows)
 

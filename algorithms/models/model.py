@@ -21,6 +21,7 @@ from nextshot.algorithms.models.likelihoods.base import Span
 from nextshot.algorithms.models.marginalised import Marginalised
 from nextshot.algorithms.models.noise import MEAN, NoiseLevel
 from nextshot.algorithms.models.outliers import Outliers
+from nextshot.algorithms.models.plain_function import PlainFunction, on_plain_numbers
 from nextshot.algorithms.models.response import Response
 from nextshot.algorithms.models.space import Space
 from nextshot.algorithms.models.sweeps import Sweeps
@@ -33,6 +34,7 @@ _FUNCTION_SIZE = 20  # the operations that a Python function is taken to have
 _TRACE_SIZE = 50  # and each point of a whole trace
 _ROUNDING = 1e-11  # of a prediction
 _DIFFERENCE = 1e-6  # in z: the step of a finite difference
+_SOLVER_DIFFERENCE = 1e-5  # the same for plain numbers, as a solver's results are rougher
 
 
 class Model:
@@ -66,17 +68,23 @@ class Model:
         rng = np.random.default_rng(0)
         plain = Space(parameters, constraints, periodic=())
         self.probe_settings = probing.spread_settings(stream.settings, rng)
-        probe = self.probe = self.probe_settings | plain.values(plain.draw(probing.SHAPE[1], rng))
+        self.probe = self.probe_settings | plain.values(plain.draw(probing.SHAPE[1], rng))
+        self.plain_function: PlainFunction | None = None
         self.responses = self._compile_responses(formulas)
+        if self.plain_function:
+            self.probe = probing.with_fewer_draws(self.probe, probing.FEW_DRAWS)
+        probe = self.probe
         self.channels = sorted(self.responses)
         self._responses = [self.responses[channel] for channel in self.channels]
         # A whole trace costs as much however few of its points are wanted.
         self.rows_at_once = len(self.trace or ()) * len(self.channels)
+        if self.plain_function and self.plain_function.along:
+            self.rows_at_once = max(self.rows_at_once, stream.window)
         self.noise: NoiseLevel | None = None
         if not (is_plain or stream.sigma in (None, stream.stated(""))):
             self.noise = NoiseLevel(stream, self.channels, scalars, self.shorthands)
         self._require_every_parameter_used([*formulas.values()], constraints)
-        self.prior_predictions = self._on_probe(probe)
+        self.prior_predictions = self._on_first_probe()
         if not np.isfinite(self.prior_predictions).any(axis=(1, 2)).all():
             raise ConfigError("the formula is NaN or infinite all over the prior and the settings")
         sigmas = self._prior_sigmas()
@@ -84,6 +92,8 @@ class Model:
         self.likelihood = stream.likelihood.checked(self.prior_predictions, sigmas)
         free = {name: x.model_copy(update={"step": None}) for name, x in stream.settings.items()}
         off_grid = probing.spread_settings(free, rng)
+        if self.plain_function:
+            probe = probing.with_fewer_draws(probe, probing.FEWEST_DRAWS)
         periodic = [
             name
             for name in plain.names
@@ -256,7 +266,10 @@ class Model:
         return [_filled(each(scope), shape) for each in self._responses]
 
     def trial(self) -> probing.Trial:
+        """On a probe that is fine enough to search for slips."""
         shape = probing.FINE_SHAPE
+        if self.plain_function:
+            shape = (shape[0], probing.FEWEST_DRAWS)
         rng = np.random.default_rng(0)
         values = probing.spread_settings(self.stream.settings, rng, shape[0])
         # A narrow line lies where its centre's prior does, which may be a sliver of the range.
@@ -274,19 +287,35 @@ class Model:
         )
 
     def _differences(self, respond: Response, points: Array, scope: Values) -> tuple[Any, Values]:
-        """Central ones; but for a whole trace, which is dear, forward ones."""
+        """Central ones; but for a whole trace or plain numbers, which are dear, forward ones."""
+        is_dear = bool(self.trace or self.plain_function)
+        difference = _SOLVER_DIFFERENCE if self.plain_function else _DIFFERENCE
         value, slopes = respond(scope), {}
         for name, axis, z in zip(self.space.names, self.space.axes, points, strict=False):
             # No smaller than rounding allows, as for a prior of 5e9 ± 1.
-            step = np.maximum(_DIFFERENCE * axis.slope(z), 1e-13 * np.abs(scope[name]))
-            above, below = scope[name] + step, scope[name] - (0 if self.trace else step)
+            step = np.maximum(difference * axis.slope(z), 1e-13 * np.abs(scope[name]))
+            above, below = scope[name] + step, scope[name] - (0 if is_dear else step)
             rise = respond(scope | {name: above})
-            rise = rise - (value if self.trace else respond(scope | {name: below}))
+            rise = rise - (value if is_dear else respond(scope | {name: below}))
             slopes[name] = rise / (above - below)
         return value, slopes
 
     def _on_probe(self, probe: Values) -> Array:
-        return np.array(self.respond(probe, probing.SHAPE))
+        usual = probing.FEW_DRAWS if self.plain_function else probing.SHAPE[1]
+        draws = max((len(x) for x in probe.values() if np.ndim(x) == 1), default=usual)
+        return np.array(self.respond(probe, (probing.SHAPE[0], draws)))
+
+    def _on_first_probe(self) -> Array:
+        """A function of plain numbers has so far been tried on just one draw."""
+        try:
+            return self._on_probe(self.probe)
+        except Exception as error:
+            if not self.plain_function:
+                raise
+            raise ConfigError(
+                f"function: {self.plain_function.name} fails for part of the prior "
+                f"({type(error).__name__}: {error}); narrow it, or return NaN there"
+            ) from None
 
     def _prior_sigmas(self) -> Array | None:
         if not (self.noise or self.sigma_name):
@@ -327,7 +356,11 @@ class Model:
                 function = UserFunction(
                     self.config.function, self.stream, self._sweeps, names, optional
                 )
-                return on_arrays(function, self.trace, self.probe)
+                if responses := on_arrays(function, self.trace, self.probe):
+                    return responses
+                settings = self.stream.settings
+                self.plain_function = on_plain_numbers(function, settings, self.trace, self.probe)
+                return self.plain_function.responses(self.trace)
         if self.trace:
             return response.along_trace(formulas, self.stream, self.trace, self.probe)
         return formulas

@@ -10,6 +10,8 @@ from nextshot.algorithms.models.knobs import Knob, Knobs
 from nextshot.algorithms.numerics.arrays import Array, Values
 
 SHAPE = (32, 96)  # settings, and draws
+FEW_DRAWS = 24  # for a function that is called once for each
+FEWEST_DRAWS = 6  # and for a test that calls it with several variants of each
 FINE_SHAPE = (512, 24)  # the same, for a `Trial`
 
 
@@ -51,6 +53,10 @@ def spread_settings(
     """As columns."""
     strata = np.array([rng.permutation(count) for _ in settings])
     return Knobs(settings).columns((strata + rng.random(strata.shape)) / count)
+
+
+def with_fewer_draws(probe: Values, count: int) -> Values:
+    return {name: each[:count] if np.ndim(each) == 1 else each for name, each in probe.items()}
 
 
 def with_centres(

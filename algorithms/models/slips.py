@@ -12,8 +12,9 @@ import numpy as np
 
 from nextshot.algorithms.models.aliasing import aliasing
 from nextshot.algorithms.models.model import Model
-from nextshot.algorithms.models.probing import Trial
+from nextshot.algorithms.models.plain_function import PlainFunction
 from nextshot.algorithms.models.wrong_units import wrong_units
+from nextshot.algorithms.numerics.arrays import Array
 
 _MOST_OF_THE_PRIOR = 0.5
 _OVERSHOOT = 0.2  # Independent priors on an offset and a contrast often reach a little past 1.
@@ -28,19 +29,36 @@ def slips(models: Sequence[Model]) -> list[str]:
 def _slips_of(model: Model) -> Iterator[str]:
     if advice := model.likelihood.advice(model.prior_predictions):
         yield advice
+    if plain := model.plain_function:
+        yield _limits_of(plain)
+        # Each further setting would cost a call at each of the trial's hundreds of points.
+        if any(name != plain.along and not x.values for name, x in model.stream.settings.items()):
+            yield from _impossible_values(model, model.prior_predictions)
+            return
     # A user's function may refuse values that are not in its priors, and then nothing is known.
     refusals = [Exception] if model.config.function else []
     with contextlib.suppress(*refusals):
         trial = model.trial()
-        yield from _impossible_values(model, trial)
+        yield from _impossible_values(model, trial.usual)
         # A frequency in the wrong unit is aliased too, and one cause is enough.
         yield from list(wrong_units(trial)) or aliasing(trial)
 
 
-def _impossible_values(model: Model, trial: Trial) -> Iterator[str]:
+def _limits_of(plain: PlainFunction) -> str:
+    """This is no slip, but its user needs to hear of it just as early."""
+    each = "set of parameters" if plain.along else "set of parameters and each reading"
+    return (
+        f"{plain.name} takes only plain numbers, so it is called once for each {each}, and "
+        "sparingly. Error bars are then usually good to a tenth, a narrow peak in a wide prior may "
+        "be missed, and no drift is looked for. A formula, or a function of numpy arrays, has "
+        "none of these limits"
+    )
+
+
+def _impossible_values(model: Model, predictions: Array) -> Iterator[str]:
     """A probability beyond 0 to 1, or a negative count, at some setting for most draws."""
     likelihood = model.likelihood
-    predictions = np.where(np.isfinite(trial.usual), trial.usual, 0.0)
+    predictions = np.where(np.isfinite(predictions), predictions, 0.0)
     excess = np.abs(predictions - likelihood.possible(predictions)).max(axis=(0, 1))
     is_probability = likelihood.possible(2.0) == 1
     scale = 1.0 if is_probability else np.abs(predictions).max(axis=(0, 1))

@@ -37,16 +37,18 @@ class UserFunction:
         self.sweeps = sweeps
         arrays = arrays_of(stream)
         self.keywords = self._keywords([*names, *arrays], [*optional, *arrays])
-        self._arrays = {name: arrays[name] for name in arrays if name in self.keywords}
+        self.variables = [name for name in self.keywords if name not in arrays]
+        self._arrays = {name: read_only(arrays[name]) for name in arrays if name in self.keywords}
         self._labels = {name: np.array(each) for name, each in stream.labels.items()}
 
-    def __call__(self, values: Values) -> Mapping[Any, Any]:
-        """Its result by channel."""
-        arguments = {name: values[name] for name in self.keywords if name in values}
+    def __call__(self, values: Values, protected: bool = True) -> Mapping[Any, Any]:
+        """Its result by channel. It may write to values that are not `protected`."""
+        arguments = {
+            name: read_only(values[name]) if protected else values[name] for name in self.variables
+        }
         for name in self._labels.keys() & arguments.keys():
             arguments[name] = self._labels[name][np.asarray(values[name], np.intp)]
-        arguments |= self._arrays
-        result = self._function(**{name: read_only(each) for name, each in arguments.items()})
+        result = self._function(**arguments, **self._arrays)
         if isinstance(result, Mapping):
             return result
         if np.iscomplexobj(result):
@@ -82,8 +84,8 @@ class UserFunction:
 
 def on_arrays(
     function: UserFunction, trace: WholeTrace | None, probe: Values
-) -> dict[str, Response]:
-    """Its channels, once it is seen to work on the arrays in `probe`."""
+) -> dict[str, Response] | None:
+    """Its channels, if it is seen to work on the arrays in `probe`."""
 
     def channel(key: Any) -> Response:
         def respond(values: Values) -> Any:
@@ -98,12 +100,10 @@ def on_arrays(
         responses = {str(key): channel(key) for key in result}
         for response in responses.values():
             _require_elementwise(response, probe)
-    except Exception as error:
-        how = "return a trace for each row of" if trace else "work element by element on"
-        raise ConfigError(
-            f"{function.name} must take {', '.join(function.keywords)} as keywords and {how} "
-            f"numpy arrays that broadcast ({type(error).__name__}: {error})"
-        ) from None
+            if not trace:
+                _require_any_layout(response, probe)
+    except Exception:  # It is tried on plain numbers next, and any error is reported from there.
+        return None
     return responses
 
 
@@ -116,3 +116,18 @@ def _require_elementwise(response: Response, probe: Values) -> None:
         alone = response(one)
         if not np.allclose(alone, together.flat[index], 1e-6, rounding, equal_nan=True):
             raise ValueError("one element's result depends on the others, or on chance")
+
+
+def _require_any_layout(response: Response, probe: Values) -> None:
+    """A function that loops over a setting works while that is a column, but in no other way."""
+    shape = np.broadcast_shapes((1, 1), *(np.shape(each) for each in probe.values()))
+    usual = np.broadcast_to(response(probe), shape)
+    settings = {name: each for name, each in probe.items() if np.ndim(each) == 2}
+    turned = probe | {name: x[:, None] for name, x in probe.items() if np.ndim(x) == 1}
+    turned |= {name: each.ravel() for name, each in settings.items()}
+    single = probe | {name: each[0, 0] for name, each in settings.items()}
+    rounding = 1e-12 * np.median(np.abs(np.nan_to_num(usual)).max(axis=0))
+    for values, expected in ((turned, usual.T), (single, usual[0])):
+        found = np.broadcast_to(response(values), expected.shape)
+        if not np.allclose(found, expected, 1e-6, rounding, equal_nan=True):
+            raise ValueError("its result depends on the shape of its arguments")
