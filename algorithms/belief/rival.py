@@ -31,6 +31,7 @@ from nextshot.algorithms.engines.ars import ars_engine
 from nextshot.algorithms.engines.auto import AutoEngine
 from nextshot.algorithms.engines.base import Engine
 from nextshot.algorithms.engines.gaussian_filter import GaussianFilter
+from nextshot.algorithms.engines.laplace import LaplaceEngine
 from nextshot.algorithms.engines.population import PopulationEngine
 from nextshot.algorithms.engines.rejection import RejectionEngine
 from nextshot.algorithms.errors import under_key
@@ -71,7 +72,8 @@ class Rival(Stateful):
     def __init__(self, model: Model, seed: tuple[int, ...]) -> None:
         self.model = model
         with under_key(f"models.{model.name}"):
-            self.engine = _ENGINES[model.stream.engine](model, seed)
+            make = LaplaceEngine if model.plain_function else _ENGINES[model.stream.engine]
+            self.engine = make(model, seed)
         self.history = History(model)
         self.alarm = Alarm(model)
         self.assessment: Assessment | None = None
