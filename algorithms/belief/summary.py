@@ -24,6 +24,7 @@ from nextshot.algorithms.readings.rows import on_every_channel
 _INTERVAL = np.array([0.025, 0.975])
 _SAME = 0.02  # sds
 _CURVE_DRAWS = 400
+_FEW_CURVE_DRAWS = 80  # for a function that is called once for each
 _CURVE_BLOCK = 256
 
 
@@ -102,12 +103,14 @@ def drift_rates(model: Model, assessment: Assessment | None) -> dict[str, Summar
 
 
 def curves(model: Model, sample: Sample, settings: dict[str, Array]) -> dict[str, Curve]:
-    values = model.space.values(sample.points[:, resample(sample.weights, _CURVE_DRAWS, 0.5)])
+    draws = _FEW_CURVE_DRAWS if model.plain_function else _CURVE_DRAWS
+    size = max(_CURVE_BLOCK, model.rows_at_once) if model.plain_function else _CURVE_BLOCK
+    values = model.space.values(sample.points[:, resample(sample.weights, draws, 0.5)])
     length = max((len(each) for each in settings.values()), default=1)
     bands = []
-    for start in range(0, max(length, 1), _CURVE_BLOCK):
-        block = {name: each[start : start + _CURVE_BLOCK, None] for name, each in settings.items()}
-        shape = (min(_CURVE_BLOCK, length - start), _CURVE_DRAWS)
+    for start in range(0, max(length, 1), size):
+        block = {name: each[start : start + size, None] for name, each in settings.items()}
+        shape = (min(size, length - start), draws)
         predicted = model.respond(values | block, shape)
         sigmas = np.array(model.sigmas(values | block, predicted)) if model.noise else 0.0
         means = model.likelihood.possible(np.array(predicted))
