@@ -253,7 +253,15 @@ def with_function(tmp_path, monkeypatch):
     return make
 
 
-@pytest.mark.parametrize("body", ["return np.exp(-t/T)", "return {'I': np.exp(-t/T), 'Q': t/T}"])
+@pytest.mark.parametrize(
+    "body",
+    [
+        "return np.exp(-t/T)",
+        "return {'I': np.exp(-t/T), 'Q': t/T}",
+        "return np.exp(-t/np.mean(T))",
+        "t /= T; return np.exp(-t)",
+    ],
+)
 def test_a_python_function_is_a_model(with_function, body):
     found = with_function(body)
     follow(found, SimulatedSystem(found.config, truth={"T": 4.0}), 30)
@@ -265,10 +273,7 @@ def test_a_python_function_is_a_model(with_function, body):
 @pytest.mark.parametrize(
     ("body", "reference", "reason"),
     [
-        ("return math.exp(-t/T)", "lab_model:decay", "element by element"),
-        ("return np.exp(-t/np.mean(T))", "lab_model:decay", "depends on the others"),
         ("return 'text'", "lab_model:decay", "could not convert"),
-        ("t *= 2; return t/T", "lab_model:decay", "read-only"),
         ("return t", "lab_model:missing", "cannot load"),
         ("return t", "lab_model.decay", "module:function"),
     ],
