@@ -125,10 +125,10 @@ class _Reader:
                 raise ConfigError(
                     'write "and" as (a < b)*(c < d), and "or" as (a < b) + (c < d) > 0'
                 )
-            case ast.Attribute(ast.Name(), name) | ast.Call(ast.Attribute(ast.Name(), name)) if (
-                name in ARITY or name in CONSTANTS
+            case ast.Attribute(ast.Name(id="np" | "numpy" | "math" | "special"), name) | ast.Call(
+                ast.Attribute(ast.Name(id="np" | "numpy" | "math" | "special"), name)
             ):
-                raise ConfigError(f"a formula has functions by their bare names; write just {name}")
+                raise ConfigError(f"functions go by their bare names; write just {name}")
             case ast.IfExp():
                 raise ConfigError('write "a if condition else b" as where(condition, a, b)')
             case ast.BinOp(op=ast.BitXor()):
@@ -251,7 +251,7 @@ def _summed_over(node: ast.expr) -> Sequence[float]:
             numbers = [number for number in map(_number, items) if number is not None]
             values = numbers if len(numbers) == len(items) else ()
         case ast.Call(ast.Name(id="range"), items, []):
-            whole = [number for number in map(_number, items) if isinstance(number, int)]
+            whole = [int(x) for x in map(_number, items) if x is not None and x == int(x)]
             with contextlib.suppress(TypeError, ValueError):
                 values = range(*whole) if len(whole) == len(items) else ()
     if not values:
