@@ -20,6 +20,7 @@ from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.chain import origins
 from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError
+from nextshot.daemon.call_progress import showing_calls
 
 
 class Playback:
@@ -44,6 +45,10 @@ class Playback:
     @contextmanager
     def showing_progress(self) -> Iterator[Iterator[Record]]:
         """The records, at least one, with a progress bar if there is a terminal to show it."""
+        if not self._quiet and any(model.plain_function for model in self._checker.models):
+            with showing_calls():
+                yield self._records(None)
+            return
         if self._quiet or not sys.stderr.isatty():
             yield self._records(None)
             return

@@ -1,4 +1,5 @@
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -101,7 +102,8 @@ def test_a_loop_closes_and_a_snapshot_carries_on_exactly(calls):
     restored = Estimator.restore(found.config, found.snapshot())
     found.estimate()
     for _ in range(15):
-        assert (design := found.ask()) == restored.ask()
+        design = found.ask()
+        assert design == restored.ask()
         measurement = system.measure(design.settings)
         found.absorb(measurement)
         restored.absorb(measurement)
@@ -179,6 +181,14 @@ def test_a_reading_that_it_refuses_is_the_one_left_out():
     result = fit(stream(by_solve_ivp), {"t": t, "value": np.exp(-t / 2)})
     assert result.estimate.count == 4
     assert "t_span" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_fit_shows_its_calls_where_someone_is_watching(is_terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    fit(stream(plain_fringe, FRINGE), dict(zip(("t", "value"), sweep(4), strict=True)))
+    assert ("Fitting plain_fringe: call 1," in capsys.readouterr().err) == is_terminal
 
 
 def picky(t, T):
