@@ -79,7 +79,10 @@ def main(
     refuse_overwriting([config, *files], [table] if table else list(paths.values()))
     loaded, interruption = load_config(config), Interruption()
     name, stream_config = loaded.pick(stream)
-    playback = Playback(file, name, loaded.estimator(name), part)
+    prior = loaded.estimator(name)
+    for notice in prior.advice():
+        print(printable(f"note: streams.{name}.{notice}"), file=sys.stderr)
+    playback = Playback(file, name, prior, part)
     if is_survey:
         from nextshot.daemon.offline.batch import Batch
         from nextshot.daemon.offline.survey import survey
