@@ -1,5 +1,6 @@
 """A corner plot: each parameter's posterior, and that of each pair."""
 
+import textwrap
 import warnings
 
 import numpy as np
@@ -15,6 +16,7 @@ with warnings.catch_warnings(action="ignore"):  # those of ArviZ, which it impor
     import corner
 
 _DRAWS = 20_000
+_LETTERS_PER_INCH = 11  # in the title
 _LEVELS = (0.68, 0.95)  # of the probability, inside each contour
 
 
@@ -52,12 +54,10 @@ def draw_corner(estimator: Estimator) -> StyledFigure:
             title = f"{name}\n{format_quantity(summary.mean, summary.sd, unit)}"
             figure.axes[index * (len(shown) + 1)].set_title(printable(title))
         codes = ", ".join(each.code for each in final.health.warnings)
-        figure.suptitle(
-            printable(headline(final) + f"\nWarnings: {codes}" * bool(codes)),
-            x=0.98,
-            ha="right",
-            wrap=True,
-        )
+        lines = [headline(final), f"Warnings: {codes}"] if codes else [headline(final)]
+        # Matplotlib's own wrapping would take the dollars in a model's name for mathematics.
+        wrapped = [textwrap.fill(printable(x), int(side * _LETTERS_PER_INCH)) for x in lines]
+        figure.suptitle("\n".join(wrapped), x=0.98, ha="right")
         figure.subplots_adjust(1.15 / side, 1.15 / side, 1 - 0.2 / side, 1 - 0.9 / side)
     assert isinstance(figure, StyledFigure)
     return figure
