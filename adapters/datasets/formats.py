@@ -5,7 +5,15 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from nextshot.adapters.datasets import hdf5, matlab, netcdf, numpy_files, qcodes_database
+from nextshot.adapters.datasets import (
+    hdf5,
+    matlab,
+    netcdf,
+    numpy_files,
+    parquet,
+    qcodes_database,
+    tdms,
+)
 from nextshot.adapters.datasets.dataset import Dataset
 from nextshot.algorithms.errors import InputError
 
@@ -20,6 +28,8 @@ _READERS: dict[bytes, tuple[str, Reader]] = {
     b"MATLAB 5": ("a MATLAB file", matlab.read),
     b"MATLAB 7.3": ("a MATLAB file", hdf5.read),
     b"SQLite format 3": ("a QCoDeS database", qcodes_database.read),
+    b"PAR1\x15": ("a Parquet file", parquet.read),  # the fifth byte opens its first page
+    b"TDSm": ("a TDMS file", tdms.read),
 }
 
 
@@ -47,9 +57,10 @@ def reading(kind: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        locked = "; close it in the program that is writing it" * ("lock" in str(error).split())
+        is_busy = "lock" in str(error).split() or "already open" in str(error)
+        advice = "; close it in the program that is writing it" if is_busy else ""
         raise InputError(
-            f"cannot be read as {kind} ({type(error).__name__}: {error}){locked}"
+            f"cannot be read as {kind} ({type(error).__name__}: {error}){advice}"
         ) from None
 
 

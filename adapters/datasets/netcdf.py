@@ -1,69 +1,87 @@
-"""netCDF, through xarray: as Quantify, QCoDeS and xarray itself write it."""
+"""netCDF's classic format, xarray's datasets, and what netCDF-4 adds to HDF5."""
 
+import posixpath
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nextshot.adapters.datasets.dataset import Dataset, Variable
+from nextshot.adapters.datasets import conventions
+from nextshot.adapters.datasets.dataset import Dataset, Index, Variable
 from nextshot.adapters.files.extras import library
 
 
 @contextmanager
-def read(path: Path, group: str | None) -> Iterator[Dataset]:
-    library("h5netcdf")
-    groups = library("xarray").open_groups(path, engine="h5netcdf", phony_dims="sort", **_options())
-    with ExitStack() as stack:
-        dataset = from_xarray({name: stack.enter_context(x) for name, x in groups.items()})
-        yield dataset.within(group) if group else dataset
-
-
-@contextmanager
 def read_classic(path: Path, group: str | None) -> Iterator[Dataset]:
-    with closing(library("xarray").open_dataset(path, engine="scipy", **_options())) as whole:
+    undecoded = dict.fromkeys(
+        ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "cache"), False
+    )
+    with closing(library("xarray").open_dataset(path, engine="scipy", **undecoded)) as whole:
         dataset = from_xarray({"": whole})
-        yield dataset.within(group) if group else dataset
+        for name, each in whole.variables.items():
+            attributes = conventions.with_netcdf_fill(each.attrs, each.dtype)
+            stored = dataset.variables[name]
+            dataset.variables[name] = conventions.decoded(stored, each.dtype, attributes)
+        yield dataset.within(group)
 
 
 def from_xarray(groups: Mapping[str, Any]) -> Dataset:
+    """Of xarray's datasets, by the path of each."""
     dataset = Dataset()
     for folder, group in groups.items():
-        is_quantify = "tuid" in group.attrs  # whose first axis is its innermost loop
-        for name, each in _gathered(dict(group.variables)).items():
-            words = (text(each.attrs.get(key)) for key in ("name", "long_name"))
+        paths = {name: f"{folder}/{name}".strip("/") for name in group.variables}
+        for name, each in group.variables.items():
             variable = Variable(
                 lambda index, each=each: each[index].values,  # type: ignore[misc]
                 each.shape,
                 each.dims,
-                text(each.attrs.get("units", each.attrs.get("unit"))),
-                tuple(word for word in words if word and word != name),
-                is_quantify,
+                first_is_fastest="tuid" in group.attrs,  # Quantify's innermost loop
             )
-            dataset.add(f"{folder}/{name}".strip("/"), variable, each.dtype)
+            dataset.add(paths[name], conventions.labelled(variable, name, each.attrs), each.dtype)
+        for name, each in group.variables.items():
+            ungather(dataset, paths[name], each.attrs)
     return dataset
 
 
-def text(attribute: Any) -> str:
-    if isinstance(attribute, bytes):
-        attribute = attribute.decode(errors="replace")
-    return attribute.strip('"') if isinstance(attribute, str) else ""
+def ungather(dataset: Dataset, path: str, attributes: Mapping[str, Any]) -> None:
+    """Points that are on no grid are stored as indices into one (CF's compression by gathering).
+
+    If `path` holds such indices, each axis of that grid is replaced by its value at every point.
+    """
+    names = conventions.text(attributes.get("compress")).split()
+    axes = [posixpath.join(posixpath.dirname(path), name) for name in names]
+    if not axes or not all(each in dataset.variables for each in axes):
+        return
+    points = dataset.variables[path]
+    lengths = [dataset.variables[each].shape[0] for each in axes]
+    indices = np.unravel_index(points.read((slice(None),)), lengths)
+    for name, index in zip(axes, indices, strict=True):
+        axis = dataset.variables[name]
+        values = axis.read((slice(None),))[index]
+        dataset.add_array(name, values, axes=points.axes, unit=axis.unit, aliases=axis.aliases)
 
 
-def _options() -> dict[str, Any]:
-    """A delay in "microseconds" stays that number, unless xarray itself wrote it as a duration."""
-    durations = library("xarray.coders").CFTimedeltaCoder(decode_via_units=False)
-    return {"decode_timedelta": durations, "cache": False}
+def extend_to_dimensions(dataset: Dataset) -> None:
+    """A variable is stored only as far as it was written, but is as long as its dimensions."""
+    lengths: dict[str, int] = {}
+    for each in dataset.variables.values():
+        for axis, length in zip(each.axes or (), each.shape, strict=False):
+            lengths[axis] = max(length, lengths.get(axis, 0))
+    for path, each in dataset.variables.items():
+        if each.axes:
+            dataset.variables[path] = each.resized(tuple(lengths[axis] for axis in each.axes))
 
 
-def _gathered(variables: dict[str, Any]) -> dict[str, Any]:
-    """Points that are on no grid are stored as indices into one (CF's compression by gathering)."""
-    for points in list(variables.values()):
-        if names := text(points.attrs.get("compress")).split():
-            indices = np.unravel_index(points.values, [variables[name].size for name in names])
-            for name, index in zip(names, indices, strict=True):
-                variables[name] = variables[name][
-                    type(points)(points.dims, index).to_base_variable()
-                ]
-    return variables
+def as_words(letters: Variable) -> Variable:
+    """netCDF's older kind of text has an axis for its letters."""
+
+    def read(index: Index) -> Any:
+        block = np.ascontiguousarray(letters.read((*index, slice(None))))
+        return block.view(f"S{letters.shape[-1]}")[..., 0]
+
+    return replace(
+        letters, read=read, shape=letters.shape[:-1], axes=letters.axes and letters.axes[:-1]
+    )

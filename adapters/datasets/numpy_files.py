@@ -23,7 +23,7 @@ def read_npy(path: Path, group: str | None) -> Iterator[Dataset]:
             raise InputError(f"it {_PICKLED}")
     dataset = Dataset()
     dataset.add_array(SINGLE_CHANNEL, np.load(path, mmap_mode="r", allow_pickle=False))
-    yield dataset.within(group) if group else dataset
+    yield dataset.within(group)
 
 
 @contextmanager
@@ -43,7 +43,7 @@ def read_npz(path: Path, group: str | None) -> Iterator[Dataset]:
             load = functools.partial(whole, name := member.removesuffix(".npy"), dtype.hasobject)
             variable = Variable(lambda i, load=load: load()[i], shape, first_is_fastest=by_column)  # type: ignore[misc]
             dataset.add(name, variable, dtype)
-        yield dataset.within(group) if group else dataset
+        yield dataset.within(group)
 
 
 def _header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

@@ -1,6 +1,7 @@
 """Text as Notepad and instruments save it: UTF-8, UTF-16 or UTF-32, or a Windows code page."""
 
 import codecs
+import re
 from pathlib import Path
 
 from nextshot.algorithms.errors import InputError
@@ -48,4 +49,4 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeError as error:
         raise InputError(f"cannot read {path}: its text is damaged ({error})") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"\r{1,2}\n|\r", "\n", text)

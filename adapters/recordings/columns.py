@@ -9,12 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nextshot.adapters.recordings.names import (
-    are_other_multiples,
-    find_name,
-    unit_of,
-    without_unit,
-)
+from nextshot.adapters.recordings.names import find_name, unit_of, without_unit
+from nextshot.adapters.recordings.units import are_other_multiples
 from nextshot.algorithms import syntax
 from nextshot.algorithms.config import SettingConfig, StreamConfig
 from nextshot.algorithms.errors import ConfigError, MeasurementError, under_key
@@ -168,6 +164,19 @@ class Columns:
             if any(
                 re.fullmatch(pattern, x) for x in re.split(r"[\W_]+", without_unit(name).lower())
             )
+        ]
+
+    def unread(self, read: int, total: int) -> list[str]:
+        """A notice if positions pick out no more than half of a file's `total` numbers.
+
+        A position fits any file, so nothing else would show that it is laid out another way.
+        """
+        positions = sorted({each for each in self.required.values() if isinstance(each, int)})
+        if not positions or not 0 < 2 * read <= total:
+            return []
+        return [
+            f"by position ({', '.join(map(str, positions))}), only {read:,} of the file's "
+            f"{total:,} numbers are read; check that the rest are not readings too"
         ]
 
     def is_clock(self, key: str) -> bool:

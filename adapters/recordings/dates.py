@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
 
+from nextshot.adapters.recordings.names import unit_of
+from nextshot.adapters.recordings.units import seconds_in
+
 # 01/02/2025 is left out on purpose: it is two different days.
 DATE = re.compile(r"[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}|[0-9]{2}\.[0-9]{2}\.[0-9]{4}")
 CLOCK = re.compile(r"[0-9]{2}:[0-9]{2}(:[0-9]{2}([.,][0-9]+)?)?(Z|[+-][0-9:]+)?")
@@ -37,6 +40,8 @@ def require_seconds(name: str, times: Sequence[float]) -> None:
     """ValueError if a column's name or its numbers show that it is in another unit."""
     if unit := _OTHER_UNIT.search(name):
         raise ValueError(f"time must be in seconds, not {unit[1]}")
+    if seconds_in(unit_of(name)) not in (None, 1.0):
+        raise ValueError(f"time must be in seconds, not {unit_of(name)}")
     # As days these are all whole seconds, while as seconds they would have endless digits.
     low, high = _SERIAL_DAYS
     as_days = all(

@@ -1,10 +1,8 @@
 """The arrays of a dataset as rows, in the order in which they were measured."""
 
 import cmath
-import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping
-from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ import numpy as np
 from nextshot.adapters.datasets.dataset import Dataset, Variable
 from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.columns import Columns
+from nextshot.adapters.recordings.plain_cells import as_numbers, as_texts, unmasked
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip, Skips
 from nextshot.adapters.recordings.variables import choose, has
@@ -19,6 +18,7 @@ from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import SINGLE_CHANNEL
 
 _BLOCK = 2**14  # rows read at a time
+_SUSPECT_ZEROS = 3
 
 
 def read_grid(
@@ -29,12 +29,14 @@ def read_grid(
     if not (columns.needs_time or _has_a_sound_clock(dataset, columns)):
         columns = columns.without_time()
     skips.place, chosen = "row", choose(dataset, columns, skips)
+    skips.notices += dataset.notices
     grid = _Grid(chosen, columns.axes, dataset.contents)
     for key in (each for each in columns.channels if each in chosen):
         if math.prod(chosen[key].shape) < math.prod(grid.shape):
             raise InputError(f"{key} has fewer numbers than there are rows; {dataset.contents}")
     clock = next((key for key in chosen if columns.is_clock(key)), None)
-    for number, row in enumerate(grid.rows(clock, columns.texts), 1):
+    ending = _ZerosAtTheEnd()
+    for number, row in enumerate(grid.rows(clock, columns), 1):
         empty = [key for key, each in row.items() if not _is_there(each)]
         needed = [key for key in empty if key in columns.required]
         needed += [key for key in empty if key == clock and columns.needs_time]
@@ -52,7 +54,38 @@ def read_grid(
             continue
         if on_progress:
             on_progress(number / math.prod(grid.shape))
+        ending.add([row[key] for key in columns.channels if key in row])
         yield Record(number, Entry(found))
+    skips.notices += ending.notices()
+
+
+class _ZerosAtTheEnd:
+    """An array that was made of zeros, and then only partly filled, has no mark of where it ends.
+
+    The zeros are read, as they may be true, but are pointed out if the readings before them
+    are not counts and are never 0.
+    """
+
+    def __init__(self) -> None:
+        self._zeros = 0
+        self._has_fractions = False
+        self._has_earlier_zero = False
+
+    def add(self, values: list[complex]) -> None:
+        if not any(values):
+            self._zeros += 1
+            return
+        self._has_earlier_zero = self._has_earlier_zero or self._zeros > 0
+        self._has_fractions = self._has_fractions or any(each.real % 1 for each in values)
+        self._zeros = 0
+
+    def notices(self) -> list[str]:
+        if self._zeros < _SUSPECT_ZEROS or self._has_earlier_zero or not self._has_fractions:
+            return []
+        return [
+            f"the last {self._zeros:,} readings are exactly 0, as if the sweep was stopped early; "
+            "if so, leave them out with keep"
+        ]
 
 
 def _has_a_sound_clock(dataset: Dataset, columns: Columns) -> bool:
@@ -60,7 +93,7 @@ def _has_a_sound_clock(dataset: Dataset, columns: Columns) -> bool:
     try:
         chosen = choose(dataset, columns, Skips())
         grid = _Grid(chosen, columns.axes, dataset.contents)
-        next(grid.rows("time" if "time" in chosen else None, columns.texts), None)
+        next(grid.rows("time" if "time" in chosen else None, columns), None)
     except InputError:
         return False
     sizes = [math.prod(each.shape) for key, each in chosen.items() if key != "time"]
@@ -82,7 +115,8 @@ class _Grid:
         except ValueError as error:
             raise InputError(f"{error}; {contents}") from None
 
-    def rows(self, clock: str | None, texts: frozenset[str]) -> Iterator[dict[str, Any]]:
+    def rows(self, clock: str | None, columns: Columns) -> Iterator[dict[str, Any]]:
+        units = {key: each.unit for key, each in columns.knobs.items()}
         order = self._slowest_first(clock)
         slowest, each_step = order[0], math.prod(self.shape[axis] for axis in order[1:])
         steps = max(_BLOCK // (each_step or 1), 1)
@@ -91,7 +125,9 @@ class _Grid:
             index[slowest] = slice(start, min(start + steps, self.shape[slowest]))
             blocks = (self._block(key, index).transpose(order) for key in self._variables)
             cells = [
-                _plain(key, x.ravel(), key in texts)
+                as_texts(x.ravel())
+                if key in columns.texts
+                else as_numbers(x.ravel(), key, units.get(key, ""))
                 for key, x in zip(self._variables, blocks, strict=True)
             ]
             yield from (
@@ -104,7 +140,7 @@ class _Grid:
         if clock is None or len(order) == 1 or not math.prod(self.shape):
             return order
         corner = self._block(clock, [slice(0, min(length, 2)) for length in self.shape])
-        times = np.reshape(_plain(clock, corner.ravel(), False), corner.shape)
+        times = np.reshape(as_numbers(corner.ravel(), clock), corner.shape)
         steps = [np.abs(np.diff(times, axis=axis)).sum() for axis in range(times.ndim)]
         return sorted(order, key=lambda axis: -np.nan_to_num(steps[axis]))
 
@@ -113,7 +149,7 @@ class _Grid:
         own = [
             slice(None) if n == 1 else index[x] for x, n in zip(axes, variable.shape, strict=True)
         ]
-        block = np.asarray(variable.read(tuple(own)))
+        block = unmasked(variable.read(tuple(own)))
         lengths = dict(zip(axes, block.shape, strict=True))
         block = block.transpose(np.argsort(axes)).reshape(
             [lengths.get(x, 1) for x in range(len(index))]
@@ -150,25 +186,5 @@ class _Grid:
         return found
 
 
-def _plain(key: str, array: Any, is_text: bool) -> list[Any]:
-    """Numbers or texts. A date is seconds since 1970."""
-    if is_text:
-        return [
-            x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in array.tolist()
-        ]
-    if array.dtype.hasobject:
-        with contextlib.suppress(TypeError, ValueError):
-            array = np.array([_as_number(each) for each in array])
-    if array.dtype.kind in "Mm":
-        array = (array - np.zeros((), array.dtype)) / np.timedelta64(1, "s")
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"the array for {key} holds text or objects, where numbers are needed")
-    return list(array.astype(np.complex128 if array.dtype.kind == "c" else np.float64).tolist())
-
-
-def _as_number(item: Any) -> Any:
-    return math.nan if item is None else item.timestamp() if isinstance(item, datetime) else item
-
-
 def _is_there(cell: Any) -> bool:
-    return isinstance(cell, str) or cmath.isfinite(cell)
+    return bool(cell) if isinstance(cell, str) else cmath.isfinite(cell)

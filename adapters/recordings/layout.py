@@ -10,7 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from nextshot.adapters.recordings.cells import is_comment, likeliest_delimiter, split, split_row
+from nextshot.adapters.recordings.cells import (
+    SPACES,
+    is_comment,
+    likeliest_delimiter,
+    split,
+    split_row,
+)
 from nextshot.adapters.recordings.columns import Columns
 from nextshot.adapters.recordings.header import align, cuts, holds_all
 from nextshot.adapters.recordings.lines import Line
@@ -183,7 +189,23 @@ def _refuse_lone_decimal_commas(lines: Sequence[Line], columns: Columns, layout:
         )
 
 
+def _runs_across(lines: Sequence[Line], known: list[str]) -> Line | None:
+    """The first line that has one of the names, and then nothing but a run of numbers."""
+    for line in lines:
+        cells = split_row(line.text, likeliest_delimiter(line.text) or SPACES)
+        for index in (index for name in known for index in find_name(name, cells)):
+            rest = cells[index + 1 :]
+            if len(rest) >= _SOLID_RUN and not any(map(is_word, rest)):
+                return line
+    return None
+
+
 def _why_no_header(lines: Sequence[Line], columns: Columns, layout: Layout) -> str:
+    if across := _runs_across(lines, columns.names):
+        return (
+            f"line {across.number}: the numbers follow their name along the row, where a column "
+            "is needed; transpose the table, or load it in Python and use fit"
+        )
     if naming := _naming(lines[: layout.start], columns.names):
         return (
             f"the names on line {lines[naming[-1]].number} do not line up with the "

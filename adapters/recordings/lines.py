@@ -10,27 +10,13 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from nextshot.adapters.files.text import FALLBACK, detect_encoding
+from nextshot.adapters.recordings.foreign import require_text
 from nextshot.algorithms.errors import InputError
 
 STANDARD_INPUT = Path("-")
 MAX_LINE_LENGTH = 64 * 2**20
 _PEEK = 4096
 _GZIP = b"\x1f\x8b"
-_AS_A_FILE = "which cannot be piped or gzipped; give the file itself"
-_NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive, which is read only if it is an .npz or .xlsx file",
-    b"\xd0\xcf\x11\xe0": "an old spreadsheet; save it as .xlsx or CSV",
-    b"\x89HDF": f"an HDF5 file, {_AS_A_FILE}",
-    b"\x93NUMPY": f"a numpy array, {_AS_A_FILE}",
-    b"MATLAB ": f"a MATLAB file, {_AS_A_FILE}",
-    b"SQLite format 3": f"a database, {_AS_A_FILE}",
-    b"TDSm": "a TDMS file; save the table as HDF5 or CSV",
-    b"\xfd7zXZ": "an xz archive; unpack it",
-    **dict.fromkeys(
-        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
-        "a pickle, which could run any code; save the arrays with numpy.savez",
-    ),
-}
 
 
 class Line(NamedTuple):
@@ -70,6 +56,7 @@ def read_lines(path: Path, on_progress: Callable[[int], None] | None = None) -> 
             stored = plain = _Peeked(source)
             if stored.start.startswith(_GZIP):
                 plain = _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(stored)))
+            require_text(plain.start, path)
             for line in _decode(plain):
                 if on_progress:
                     on_progress(stored.position)
@@ -88,14 +75,17 @@ def _open(path: Path) -> AbstractContextManager[BinaryIO]:
 
 def _decode(plain: _Peeked) -> Iterator[Line]:
     encoding = detect_encoding(plain.start)
-    kind = next((kind for mark, kind in _NOT_TEXT.items() if plain.start.startswith(mark)), None)
-    # Zeros at the very end are what a power cut leaves in a text file.
-    start = plain.start[:512].rstrip(b"\0")
-    if kind or (encoding == "utf-8" and sum(byte < 9 for byte in start) > 2 + len(start) / 100):
-        raise InputError(f"this is {kind or 'a binary file of no known format; save it as CSV'}")
-    stream = io.TextIOWrapper(io.BufferedReader(plain), encoding, FALLBACK)
-    for number, text in enumerate(iter(lambda: stream.readline(MAX_LINE_LENGTH), ""), 1):
+    stream = io.TextIOWrapper(io.BufferedReader(plain), encoding, FALLBACK, newline="")
+    number = 0
+    previous = ""
+    for text in iter(lambda: stream.readline(MAX_LINE_LENGTH), ""):
+        # CR CR LF is one line end, which Windows has translated twice.
+        is_rest_of_end = text == "\r\n" and previous.endswith("\r")
+        previous = text
+        if is_rest_of_end:
+            continue
+        number += 1
         if len(text) == MAX_LINE_LENGTH:
             raise InputError(f"line {number} is longer than {MAX_LINE_LENGTH:,} characters")
         # Files that were joined keep a byte-order mark each, and DOS ended a file with Ctrl-Z.
-        yield Line(number, text.strip("\n\ufeff\x1a"), text.endswith("\n"))
+        yield Line(number, text.strip("\r\n\ufeff\x1a"), text.endswith(("\r", "\n")))

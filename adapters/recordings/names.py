@@ -30,12 +30,5 @@ def unit_of(name: str) -> str:
     return stated[1] if stated else ""
 
 
-def are_other_multiples(first: str, second: str) -> bool:
-    """Of one unit, such as µs and ns."""
-    units = [normalised(each).replace("μ", "u") for each in (first, second)]
-    ours, theirs = (re.fullmatch("[pnumkMGT]?(s|Hz|V|A|W|m|T|K)", each) for each in units)
-    return bool(units[0] != units[1] and ours and theirs and ours[1] == theirs[1])
-
-
 def _folded(name: str) -> str:
     return re.sub(r"^[^(\[]+", lambda words: words[0].lower(), name)

@@ -29,9 +29,9 @@ def open_records(
     skips: Skips,
     on_progress: Callable[[float], None] | None = None,
 ) -> Iterator[Record]:
-    """`part` is a run, a sheet or a group. `on_progress` is told the share that has been read."""
+    """`part` is a run, sheet, group or title. `on_progress` is told the share that is read."""
     if isinstance(source, Dataset):
-        yield from read_grid(source.within(part) if part else source, columns(), skips, on_progress)
+        yield from read_grid(source.within(part), columns(), skips, on_progress)
         return
     is_file = can_be_read_again(source)
     try:
@@ -43,8 +43,6 @@ def open_records(
             yield from read_grid(dataset, columns(), skips, on_progress)
     elif is_file and formats.is_workbook(source):
         yield from read_records(read_sheet_lines(source, part), columns, skips)
-    elif part is not None:
-        raise InputError("this is text, which has no runs, sheets or groups to choose from")
     else:
         told = (lambda done: on_progress(done / size)) if on_progress and size else None
-        yield from read_records(read_lines(source, told), columns, skips)
+        yield from read_records(read_lines(source, told), columns, skips, part)

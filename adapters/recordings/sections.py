@@ -7,6 +7,7 @@ from nextshot.adapters.recordings.cells import SPACES, is_comment, split, trimme
 from nextshot.adapters.recordings.header import align
 from nextshot.adapters.recordings.layout import Layout
 from nextshot.adapters.recordings.lines import Line
+from nextshot.adapters.recordings.titled import MARKED_TITLE
 
 _TECHNICAL = re.compile(r"\w_\w|\(.+\)|\[.+\]")  # as in delay_s or Bias (V)
 
@@ -19,6 +20,7 @@ class Sections:
         self._layout, self._shape, self._known = layout, layout.shape, known
         self._preamble = {self._words(line) for line in preamble if line.text.strip()}
         self._titles = {_uncounted(line) for line in preamble if line.text.strip()}
+        self._title_marks = {x.text.strip()[0] for x in preamble if MARKED_TITLE.fullmatch(x.text)}
         self._last_blank = -1
 
     def repeated_header(self, line: Line) -> list[str] | None:
@@ -55,7 +57,7 @@ class Sections:
             # Between spaces, any remark of the right length would pass for a heading.
             commented = header is not None and is_comment(header.text)
             return commented and is_heading and shape.delimiter != SPACES
-        if self._last_blank == line.number - 1:
+        if self._last_blank == line.number - 1 or self._is_marked_title(line):
             return _uncounted(line) not in self._titles  # "Sweep 2" goes on from "Sweep 1"
         # A logger's "ERROR,timeout" has the form of a heading too, so it takes more than that.
         return is_heading and bool(
@@ -63,6 +65,10 @@ class Sections:
             or set(words) & set(self._layout.names)
             or (header is None and self._preamble)
         )
+
+    def _is_marked_title(self, line: Line) -> bool:
+        """Whether it is in quotes or brackets, as a title above the first table was."""
+        return bool(MARKED_TITLE.fullmatch(line.text)) and line.text.strip()[0] in self._title_marks
 
     def _words(self, line: Line) -> tuple[str, ...]:
         return tuple(trimmed(split(uncomment(line.text), self._shape.delimiter)))

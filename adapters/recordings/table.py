@@ -5,9 +5,13 @@ from itertools import chain
 
 from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.cells import (
+    SPACES,
     join_quoted,
+    likeliest_delimiter,
+    split,
     split_row,
     trimmed,
+    uncomment,
 )
 from nextshot.adapters.recordings.columns import Columns
 from nextshot.adapters.recordings.dates import require_seconds, whole_date
@@ -69,9 +73,11 @@ def read_table(lines: Iterator[Line], columns: Columns, skips: Skips) -> Iterato
         if heading := sections.foreign:
             raise InputError(
                 f"line {heading.number}: {quote(heading.text)} seems to head a second table, while "
-                f"{describe_columns(table.layout)}; split the file, or delete that line"
+                f"{describe_columns(table.layout)}; choose one by the title above it, with "
+                "--group TITLE, or split the file"
             )
         yield Record(line.number, Entry(measurement))
+    skips.notices += table.unread(sample, row + 1)
 
 
 def _sample(lines: Iterator[Line]) -> list[Line]:
@@ -94,6 +100,7 @@ class _Table:
         rows = [split_row(line.text, self.shape.delimiter) for line in sample[self.layout.start :]]
         widest = max(map(len, [*rows, self.layout.names]))
         everything = [cell for row in rows for cell in row]
+        units = {key: self._unit(key, sample) for key in self._positions}
         self._marks = {}
         for key, index in self._positions.items():
             if index >= widest:
@@ -105,17 +112,13 @@ class _Table:
                 self._marks[key] = decimal_mark(own, everything, self.shape.delimiter)
                 times = [to_number(cell, self._marks[key]) for cell in own if is_number(cell)]
                 if columns.is_clock(key) and times:
-                    require_seconds(self._name(key), [time for time in times if time is not None])
+                    name = self._name(key)
+                    label = name if unit_of(name) or not units[key] else f"{name} ({units[key]})"
+                    require_seconds(label, [time for time in times if time is not None])
             except ValueError as error:
                 raise InputError(f"{self._label(key)}: {error}") from None
         try:
-            columns.require_units(
-                {
-                    key: unit_of(self._name(key))
-                    for key in self._positions
-                    if key not in columns.knobs
-                }
-            )
+            columns.require_units(units)
         except ValueError as error:
             raise InputError(str(error)) from None
 
@@ -123,6 +126,14 @@ class _Table:
         used = self._positions.values()
         unused = [name for index, name in enumerate(self._header) if index not in used]
         return self._columns.ignored(unused, self._positions)
+
+    def unread(self, sample: Sequence[Line], rows: int) -> list[str]:
+        """Notices, once all the `rows` are counted. The preamble may hold another table."""
+        above = sample[: self.layout.start]
+        lines = [x.text for x in above if STARTS_WITH_NUMBER.match(x.text)]
+        cells = [c for x in lines for c in split_row(x, likeliest_delimiter(x) or SPACES)]
+        total = sum(map(is_number, cells)) + rows * sum(map(is_datum, self.shape.example))
+        return self._columns.unread(rows * len(set(self._positions.values())), total)
 
     def numbers(self, cells: list[str], ended: bool) -> dict[str, float | str]:
         """The number for each key that has one. ValueError if the row is not a measurement."""
@@ -168,6 +179,18 @@ class _Table:
     def _name(self, key: str) -> str:
         index = self._positions[key]
         return self._header[index] if index < len(self._header) else ""
+
+    def _unit(self, key: str, sample: Sequence[Line]) -> str:
+        """From the column's name, or else from the line of units beneath the names."""
+        header = self.layout.header
+        if (stated := unit_of(self._name(key))) or header is None:
+            return stated
+        beneath = [x.text for x in sample[: self.layout.start] if x.number == header.number + 1]
+        cells = split(uncomment(beneath[0]), self.shape.delimiter) if beneath else []
+        if self.shape.delimiter == SPACES and len(cells) != self.shape.width:
+            return ""
+        index = self._positions[key]
+        return cells[index].strip("()[]") if index < len(cells) else ""
 
     def _label(self, key: str) -> str:
         return f"column {quote(name) if (name := self._name(key)) else self._positions[key] + 1}"

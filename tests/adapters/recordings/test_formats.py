@@ -9,37 +9,13 @@ import pytest
 from scipy.io import savemat
 
 from nextshot.adapters.recordings import grid
-from nextshot.adapters.recordings.columns import Columns
-from nextshot.adapters.recordings.opening import open_records
-from nextshot.adapters.recordings.skips import Skips
-from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.offline import fit
-from support.libraries import require_library
-from support.streams import table
+from support.files import GRID, WIDE, library, measurements, rows
 
 BIAS, FREQUENCY = np.array([0.3, 0.1, 0.2]), np.array([5.0, 6.0, 7.0, 8.0])
 SIGNAL = np.arange(12.0).reshape(3, 4)
 ROWS = [(b, f, SIGNAL[i, j]) for i, b in enumerate(BIAS) for j, f in enumerate(FREQUENCY)]
-WIDE = {"min": -1e12, "max": 1e12}
-GRID = {"bias": WIDE, "f": WIDE}
-
-
-def library(name):
-    require_library(name)
-    return __import__(name)
-
-
-def measurements(path, settings=GRID, channels=("value",), part=None, drift=None, **stream):
-    priors = {"a": {"normal": [0, 1], "drift": drift}}
-    config = StreamConfig(**table("a", priors, settings=settings, **stream))
-    found = open_records(path, part, lambda: Columns.of(config, channels), skips := Skips())
-    return [each.entry.measurement for each in found], list(skips.report())
-
-
-def rows(path, columns=None, **keys):
-    found, _ = measurements(path, columns=columns or {"value": "signal"}, **keys)
-    return [(*each.settings.values(), each.value) for each in found]
 
 
 def gridded(**attributes):
@@ -215,7 +191,7 @@ def test_a_name_in_two_groups_is_refused_until_one_is_chosen(tmp_path):
         path := tmp_path / "two.mat",
         {"q1": arrays | {"signal": -SIGNAL.T}, "q2": arrays | {"signal": SIGNAL.T}},
     )
-    with pytest.raises(InputError, match="could be 'q1/bias', 'q2/bias'"):
+    with pytest.raises(InputError, match="could be 'q1/signal', 'q2/signal'"):
         rows(path)
     assert rows(path, part="q2") == rows(path, {"value": "q2/signal"}) == ROWS
 

@@ -122,7 +122,7 @@ def test_a_row_of_an_export_that_was_cut_short_is_not_read():
     ("lines", "message"),
     [
         (['{"value": 1, "nextshot": 99}'], "format 99.*upgrade"),
-        (['[{"value": 1}, {"value": 2}]'], "one JSON document"),
+        (["{", '"value": [1,', "2,"], "line 3: the JSON is damaged or cut short"),
         (["", " "], "empty"),
     ],
 )
