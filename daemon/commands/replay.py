@@ -31,7 +31,7 @@ def main(
             "--sheet",
             "--group",
             metavar="NAME",
-            help="Which run of a QCoDeS database, sheet of a workbook, or group of arrays.",
+            help="Which run, scan, sheet, group of arrays or titled table of the file.",
         ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the estimate as JSON.")] = False,

@@ -10,6 +10,7 @@ import numpy as np
 
 from nextshot.adapters.datasets.dataset import Dataset
 from nextshot.adapters.datasets.netcdf import from_xarray
+from nextshot.adapters.datasets.qcodes_database import from_run
 from nextshot.adapters.files.outputs import replacing
 from nextshot.adapters.plots.history import History
 from nextshot.adapters.recordings.opening import Source
@@ -125,6 +126,8 @@ def load(path: FileName, *, run_code: bool = False) -> Estimator:
 def _source(data: Any) -> Source:
     if isinstance(data, str | os.PathLike):
         return Path(data)
+    if hasattr(data, "get_parameter_data"):  # a dataset of QCoDeS
+        return from_run(data)
     if hasattr(data, "to_dataset"):  # xarray's DataArray
         data = data.to_dataset(name=data.name or "value")
     if hasattr(data, "data_vars"):

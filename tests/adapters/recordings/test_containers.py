@@ -217,6 +217,8 @@ def test_each_sweep_of_a_qcodes_run_has_its_own_settings(tmp_path):
     for name, points in sweeps.items():
         assert sweep(path, value=name) == points
         assert sweep(Dataset.of(saver.dataset.get_parameter_data()), value=name) == points
+    config = table("a*t", {"a": {"normal": [0, 9]}}, settings={"t": WIDE}, columns={"value": "q2"})
+    assert fit(config, saver.dataset).parameters == fit(config, path).parameters
     connection.close()
 
 
