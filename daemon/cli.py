@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import io
 import pkgutil
 import sys
 from typing import Annotated
@@ -48,6 +49,9 @@ def build_app() -> typer.Typer:
 def main() -> None:
     # A last collection, over all that the libraries have made, would take up to half a second.
     atexit.register(gc.freeze)
+    # On Windows a pipe has a code page, which lacks signs such as Ω.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()()
     except InputError as error:
