@@ -12,8 +12,8 @@ from nextshot.adapters.datasets.runs import choose_run
 from nextshot.adapters.recordings.lines import Line
 from nextshot.adapters.recordings.skips import Skip, Skips
 from nextshot.algorithms.errors import InputError
-from nextshot.algorithms.validation import quote
 
+_LONGEST_TITLE = 60
 _SCAN = re.compile(r"#S\s+(\d+)(\s.*|$)")
 _LABELS = re.compile(r"#L\s+\d*[^\W\d]")  # and not a remark such as "#L 10 mm"
 _EPOCH = re.compile(r"#E \d{9,}")
@@ -35,7 +35,7 @@ def read_scan(lines: Iterable[Line], wanted: str | None, skips: Skips) -> Iterat
         if found := _SCAN.match(line.text):
             number = found[1]
             seen[number] += 1
-            titles[f"{number}.{seen[number]}"] = quote(" ".join(found[2].split()))
+            titles[f"{number}.{seen[number]}"] = repr(" ".join(found[2].split())[:_LONGEST_TITLE])
             is_wanted = wanted in (None, "last", number, f"{number}.{seen[number]}")
             scan = [] if is_wanted else scan
         elif is_wanted:
