@@ -1,7 +1,13 @@
 """One client's connection.
 
-When the daemon falls behind, those who publish to it are not read until it has caught up, so
-nothing is lost. Any other client that falls behind is dropped, so the daemon never waits for it.
+The broker acknowledges a measurement only if the daemon will get it. A sender is *held*, which is
+to say not read, in two cases:
+
+- The daemon has fallen behind, and the sender has published to it.
+- The daemon is not listening: before it has subscribed, while it changes its subscriptions, and
+  once it stops. Any sender is then held at its next message. See `topics.HOLD`.
+
+Any other client that falls behind is dropped, so the daemon never waits for it.
 """
 
 import asyncio
@@ -13,11 +19,13 @@ from typing import cast
 from nextshot.adapters.broker import packets
 from nextshot.adapters.broker.packets import Fields, Kind, Message, ProtocolError, packet
 from nextshot.adapters.broker.router import Options, Report, Router, Session
+from nextshot.adapters.mqtt.topics import HOLD
 
 MAX_CLIENTS = 1000
 MAX_UNREAD_BYTES = 32 * 2**20  # for one client, beside the message that is being added
 _OWNER_UNREAD_BYTES = 2**20
 _GREETING_SECONDS = 10
+_OWNER_AWAY_SECONDS = 5  # after which a held sender is dropped
 _VERSIONS = {("MQIsdp", 3), ("MQTT", 4), ("MQTT", 5)}
 # MQTT 5's properties, by their numbers.
 _SESSION_EXPIRY, _ASSIGNED_ID = 0x11, b"\x12"
@@ -34,6 +42,8 @@ class Broker:
     router: Router
     report: Report
     owner: str
+    waits_for_owner: bool = False  # senders are held whenever the daemon is not connected
+    on_hold: bool = False  # the daemon is not listening
     connections: set["Connection"] = field(default_factory=set)
     unsent: set["Connection"] = field(default_factory=set)
     held: set["Connection"] = field(default_factory=set)
@@ -45,14 +55,19 @@ class Broker:
             receiver = self.unsent.pop()
             receiver.flush()
             if self.behind and receiver.is_owner and sender is not receiver:
-                self.held.add(sender)
-                sender.transport.pause_reading()
+                self.hold(sender)
+
+    def hold(self, sender: "Connection") -> None:
+        self.held.add(sender)
+        sender.transport.pause_reading()
 
     def release(self) -> None:
-        self.behind = False
-        while self.held:
-            (each := self.held.pop()).heard_at = time.monotonic()
-            each.transport.resume_reading()
+        """Go on with what the senders have sent. Each is held again if there is still cause."""
+        senders = list(self.held)
+        self.held.clear()
+        for sender in senders:
+            sender.transport.resume_reading()
+            sender.data_received(b"")
 
 
 class Connection(asyncio.Protocol):
@@ -77,11 +92,15 @@ class Connection(asyncio.Protocol):
         self.heard_at, incoming, start = time.monotonic(), self._incoming, 0
         incoming += data
         try:
-            if not self._session and incoming[0] != 16 * Kind.CONNECT:
+            if data and not self._session and incoming[0] != 16 * Kind.CONNECT:
                 what = "TLS, which this broker lacks" if incoming[0] == 0x16 else "no MQTT"
                 raise ProtocolError(f"it speaks {what}; connect to mqtt://, over plain TCP")
             while not self._ended and (body := packets.find_body(incoming, start)):
-                head, start = incoming[start], body[1]
+                head = incoming[start]
+                if head // 16 == Kind.PUBLISH and self._broker.on_hold and not self.is_owner:
+                    self._broker.hold(self)
+                    break
+                start = body[1]
                 self._handle(head // 16, head % 16, Fields(bytes(incoming[body[0] : start])))
             del incoming[:start]
         except ProtocolError as error:
@@ -97,6 +116,7 @@ class Connection(asyncio.Protocol):
 
     def resume_writing(self) -> None:
         if self.is_owner:
+            self._broker.behind = False
             self._broker.release()
 
     def deliver(self, message: Message, number: int, again: bool = False) -> None:
@@ -118,9 +138,14 @@ class Connection(asyncio.Protocol):
 
     def check_silence(self) -> None:
         silent = time.monotonic() - self.heard_at
-        if 0 < self._patience < silent and self not in self._broker.held:
+        if self in self._broker.held:
+            # It would soon give up and send again on a new connection, and both copies would count.
+            is_owner_away = not any(each.is_owner for each in self._broker.connections)
+            if is_owner_away and silent > _OWNER_AWAY_SECONDS:
+                self.drop("the daemon cannot take its messages; see /readyz")
+        elif 0 < self._patience < silent and not self.is_owner:  # a busy daemon is waited for
             self.drop(f"it has been silent for {silent:.0f} s")
-            self._broker.flush(self)
+        self._broker.flush(self)
 
     def _send(self, data: bytes) -> None:
         self._outgoing.append(data)
@@ -131,6 +156,9 @@ class Connection(asyncio.Protocol):
             return
         self._ended = True
         self._broker.connections.discard(self)
+        self._broker.held.discard(self)
+        if self.is_owner:
+            self._broker.on_hold = self._broker.waits_for_owner
         self.resume_writing()
         if self._session:
             self._router.leave(self._session)
@@ -202,6 +230,8 @@ class Connection(asyncio.Protocol):
         while fields:
             wanted, flags = fields.text(), fields.number(1)
             options = Options(min(flags % 4, 1), bool(flags & 4), bool(flags & 8))
+            if self.is_owner and wanted == HOLD:
+                self._broker.on_hold = True
             declines = flags & 32 or (flags & 16 and wanted in session.filters)
             if packets.is_filter(wanted) and self._router.subscribe(session, wanted, options):
                 codes.append(options.qos)
@@ -218,7 +248,11 @@ class Connection(asyncio.Protocol):
     def _unsubscribe(self, session: Session, fields: Fields) -> None:
         number, _, count = fields.take(2), self._properties(fields), 0
         while fields:
-            self._router.unsubscribe(session, fields.text())
+            wanted = fields.text()
+            self._router.unsubscribe(session, wanted)
+            if self.is_owner and wanted == HOLD:
+                self._broker.on_hold = False
+                self._broker.release()
             count += 1
         self._send(packet(Kind.UNSUBACK, number, bytes(1 + count) * self._is_v5))
 

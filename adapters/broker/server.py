@@ -15,16 +15,16 @@ from nextshot.adapters.broker.router import Router
 _REPORTS_A_SECOND = 5  # of each kind
 
 
-def main(host: str, port: str, owner: str) -> None:
+def main(host: str, port: str, owner: str, *flags: str) -> None:
     # A signal to the whole group is meant for the daemon, which still has goodbyes to send.
     for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     threading.Thread(target=_end_with_the_daemon, daemon=True).start()
-    asyncio.run(_serve(host, int(port), owner))
+    asyncio.run(_serve(host, int(port), owner, "--wait-for-owner" in flags))
 
 
-async def _serve(host: str, port: int, owner: str) -> None:
+async def _serve(host: str, port: int, owner: str, waits_for_owner: bool) -> None:
     reported = Counter[str]()
 
     def report(event: str, client: str, reason: str) -> None:
@@ -32,8 +32,8 @@ async def _serve(host: str, port: int, owner: str) -> None:
         if reported[event] <= _REPORTS_A_SECOND:
             print(json.dumps({"event": event, "client": client, "reason": reason}), flush=True)
 
-    broker, loop = Broker(Router(report), report, owner), asyncio.get_running_loop()
-    await loop.create_server(lambda: Connection(broker), host, port)
+    broker = Broker(Router(report), report, owner, waits_for_owner, on_hold=waits_for_owner)
+    await asyncio.get_running_loop().create_server(lambda: Connection(broker), host, port)
     while True:
         asleep_at = time.monotonic()
         await asyncio.sleep(1)

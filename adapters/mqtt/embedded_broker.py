@@ -29,13 +29,20 @@ class EmbeddedBroker:
     """A context manager. Port 0 takes a free port; `address` has the one in use.
 
     `report` is called on a thread with an `event`, a `client` and a `reason`, as when a client is
-    refused. Publishers are slowed to the pace of the client whose id is `owner`.
+    refused. Publishers are slowed to the pace of the client whose id is `owner`. With
+    `waits_for_owner`, no message is taken until that client has unsubscribed from `topics.HOLD`.
     """
 
     def __init__(
-        self, host: str = "127.0.0.1", port: int = 1883, report: Callable[..., None] | None = None
+        self,
+        host: str = "127.0.0.1",
+        port: int = 1883,
+        report: Callable[..., None] | None = None,
+        *,
+        waits_for_owner: bool = False,
     ) -> None:
         self._host, self._port, self._report = host, port, report
+        self._flags = ["--wait-for-owner"] if waits_for_owner else []
         self.owner = f"nextshot{secrets.token_hex(7)}"
         self._process: subprocess.Popen[bytes] | None = None
 
@@ -56,7 +63,7 @@ class EmbeddedBroker:
         self._find_port()
         program = [sys.executable, "-P", "-m", "nextshot.adapters.broker.server"]
         self._process = subprocess.Popen(
-            [*program, self._host, str(self._port), self.owner],
+            [*program, self._host, str(self._port), self.owner, *self._flags],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
         )

@@ -6,6 +6,9 @@ from typing import Literal
 ROOT = "nextshot"
 STATUS = f"{ROOT}/status"
 RELOAD, RELOADED = f"{ROOT}/reload", f"{ROOT}/reloaded"
+# The embedded broker takes no messages from others while the daemon is subscribed to this. Its
+# answer to the subscription comes after every message that it has acknowledged.
+HOLD = f"${ROOT}/hold"
 
 Kind = Literal["measurement", "command", "design", "estimate", "rejected", "standing"]
 

@@ -48,9 +48,13 @@ class Service:
         self._log = ThrottledLog()
         self._metrics = Metrics(self._samples)
         listen, report = config.embedded.host_and_port, partial(self._log, "warning")
-        self._embedded = None if config.broker else EmbeddedBroker(*listen, report)
+        self._embedded: EmbeddedBroker | None = None
+        if not config.broker:
+            self._embedded = EmbeddedBroker(*listen, report, waits_for_owner=True)
         status_topic = f"{STATUS}/{shard.name}" if shard else STATUS
-        self._link = Link(self._locate_broker, status_topic, self._metrics.connections)
+        self._link = Link(
+            self._locate_broker, status_topic, self._metrics.connections, not config.broker
+        )
         self._pool = Pool(_THREADS, lambda x: self._log("error", "internal error", exc_info=x))
         self.supervisor = Supervisor(config.workers, len(roster.priors), self._metrics)
         self._history = History(
@@ -138,6 +142,9 @@ class Service:
         await self._tend(is_over)
         self._stopping = True
         reloads.cancel()
+        draining = asyncio.create_task(self._link.stop_listening())
+        await self._tend(lambda: draining.done() or link.done() or self._broker_has_ended())
+        draining.cancel()
         streams = [*self.streams.values(), *self._roster.leaving]
         for stream in streams:
             stream.inference.stop()

@@ -13,7 +13,7 @@ from prometheus_client import Counter
 
 from nextshot.adapters.mqtt.client import Client, explain
 from nextshot.adapters.mqtt.connection import BrokerAddress
-from nextshot.adapters.mqtt.topics import ROOT, STATUS, overlap, stream_topic, unshared
+from nextshot.adapters.mqtt.topics import HOLD, ROOT, STATUS, overlap, stream_topic, unshared
 from nextshot.algorithms.errors import InputError
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.service.presence import HEARTBEAT_SECONDS, Echoes, Rivals, Status
@@ -22,19 +22,27 @@ from nextshot.daemon.streams.stream import Stream
 
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 0.1, 5.0
 _SILENCE_SECONDS = 60
+_DRAIN_SECONDS = 20.0  # to read what the embedded broker has acknowledged
 
 Route = Callable[[bytes, bool], None]  # a payload, and whether it was retained
 
 
 class Link:
-    """`locate` gives the broker's address before each attempt."""
+    """`locate` gives the broker's address before each attempt.
+
+    A broker that `is_embedded` keeps nothing for the daemon. It holds its senders back instead,
+    until the link has subscribed, while the routes change, and after `stop_listening`.
+    """
 
     def __init__(
         self,
         locate: Callable[[], Awaitable[BrokerAddress]],
         status_topic: str,
         connections: Counter,
+        is_embedded: bool = False,
     ) -> None:
+        self._is_embedded = is_embedded
+        self._is_stopping = False
         self._locate, self._status_topic, self._connections = locate, status_topic, connections
         self._log = ThrottledLog()
         self._offline = Status(online=False, daemon=secrets.token_hex(6), host=socket.gethostname())
@@ -83,6 +91,7 @@ class Link:
 
     async def route(self, streams: dict[str, Stream], others: dict[str, Route]) -> None:
         """Serve these streams from now on, and listen on the topics of `others` too."""
+        await self._hold_senders()  # What is under way still goes by the old routes.
         self._streams, self.rivals, self._sources = streams, Rivals(streams), {}
         self._routes, self._optional = dict(others), set(others)
         for name, stream in streams.items():
@@ -101,6 +110,12 @@ class Link:
                     for name in (x for x in streams if stream_topic(x, "design") in added):
                         streams[name].republish()
             self.announce()
+            self._release_senders(client)
+
+    async def stop_listening(self) -> None:
+        """Take in all that the embedded broker has acknowledged, and let it acknowledge no more."""
+        self._is_stopping = True
+        await self._hold_senders()
 
     async def run(self, session: Session) -> None:
         """Until cancelled."""
@@ -129,6 +144,7 @@ class Link:
                     self._subscribed, self._echoes = {}, Echoes([self._status_topic])
                     await self._subscribe(client)
                     self._client, self._trouble = client, "the connection to the broker was lost"
+                    self._release_senders(client)
                     self._connections.inc()
                     self._log("info", "connected", broker=address.url)
                     await self._attend(client)
@@ -137,6 +153,19 @@ class Link:
                     client.send(self._status_topic, goodbye, retain=True)
         except aiomqtt.MqttError as error:
             self._report(explain(error, address))
+
+    async def _hold_senders(self) -> None:
+        """Returns when every message that the broker took before has been routed."""
+        if self._is_embedded and self._client is not None:
+            try:
+                await self._client.subscribe(HOLD, timeout=_DRAIN_SECONDS)
+            except aiomqtt.MqttError as error:
+                reason = f"measurements that it has acknowledged may be lost: {error}"
+                self._log("error", "embedded broker not drained", reason=reason)
+
+    def _release_senders(self, client: Client) -> None:
+        if self._is_embedded and not self._is_stopping:
+            client.leave(HOLD)
 
     async def _subscribe(self, client: Client) -> set[str]:
         """Until the subscriptions are those that are wanted. Returns the new ones."""

@@ -83,6 +83,8 @@ class Roster:
         self.streams = {name: streams[name] for name in served}
         self.priors = {name: priors[name] for name in served}
         self._identities = {name: _identity(plan.config, name) for name in served}
+        if new and plan.changed:
+            await reroute()  # A new stream is listened to before its first design can go out.
         for name, prior in plan.changed.items():
             await self.streams[name].reconfigure(prior)
         await reroute()

@@ -14,14 +14,15 @@ from nextshot.adapters.broker import router
 from nextshot.adapters.broker.connection import MAX_UNREAD_BYTES
 from nextshot.adapters.broker.packets import Kind, Message, packet
 from nextshot.adapters.mqtt.embedded_broker import EmbeddedBroker
+from nextshot.adapters.mqtt.topics import HOLD
 from support.waiting import PATIENCE, wait_for
 
 
 class Rig(contextlib.ExitStack):
-    def __init__(self):
+    def __init__(self, **options):
         super().__init__()
         self.reports = []
-        self.broker = EmbeddedBroker(port=0, report=lambda **fields: self.reports.append(fields))
+        self.broker = EmbeddedBroker(port=0, report=lambda **x: self.reports.append(x), **options)
         self.address = ("127.0.0.1", self.enter_context(self.broker).address.port)
 
     def client(self, *topics, name="", protocol=mqtt.MQTTv311, will=None, clean=None, **connect):
@@ -156,6 +157,25 @@ def test_a_client_that_does_not_read_is_dropped_but_the_daemon_is_waited_for(rig
         assert all(file.read(len(trace)) == trace for _ in range(count))
     pouring.join()
     assert rig.reported("unread")["client"].startswith("viewer")
+
+
+def test_a_message_is_taken_only_while_the_daemon_listens():
+    with Rig(waits_for_owner=True) as rig:
+        sender = rig.client()
+        early = sender.publish("a", "early", 1)
+        sender.unsubscribe(HOLD)  # This is for the daemon alone to do.
+        daemon = rig.client("a", name=rig.broker.owner)
+        assert not early.is_published()
+        daemon.unsubscribe(HOLD)
+        assert daemon.next().payload == b"early"
+        early.wait_for_publish(PATIENCE)
+
+        daemon.disconnect()
+        daemon.loop_stop()
+        assert rig.broker.answers()
+        late = sender.publish("a", "late", 1)
+        assert rig.reported("the daemon cannot take")["event"] == "client dropped"
+        assert not late.is_published()
 
 
 def test_what_is_kept_has_a_bound(monkeypatch):
