@@ -12,6 +12,7 @@ Any other client that falls behind is dropped, so the daemon never waits for it.
 
 import asyncio
 import secrets
+import sys
 import time
 from dataclasses import dataclass, field
 from typing import cast
@@ -21,17 +22,15 @@ from nextshot.adapters.broker.packets import Fields, Kind, Message, ProtocolErro
 from nextshot.adapters.broker.router import Options, Report, Router, Session
 from nextshot.adapters.mqtt.topics import HOLD
 
-MAX_CLIENTS = 1000
+MAX_CLIENTS = 500 if sys.platform == "win32" else 1000  # Windows can watch only 512 sockets.
 MAX_UNREAD_BYTES = 32 * 2**20  # for one client, beside the message that is being added
 _OWNER_UNREAD_BYTES = 2**20
 _GREETING_SECONDS = 10
 _OWNER_AWAY_SECONDS = 5  # after which a held sender is dropped
 _VERSIONS = {("MQIsdp", 3), ("MQTT", 4), ("MQTT", 5)}
 # MQTT 5's properties, by their numbers.
-_SESSION_EXPIRY, _ASSIGNED_ID = 0x11, b"\x12"
+_ASSIGNED_ID = b"\x12"
 _NO_SUBSCRIPTION_IDS = b"\x29\0"
-_SIZES = {_SESSION_EXPIRY: 4, 0x17: 1, 0x19: 1, 0x21: 2, 0x22: 2, 0x27: 4}
-_USER_PROPERTY = 0x26
 _LEAVE_WITH_WILL = 4
 
 
@@ -76,7 +75,7 @@ class Connection(asyncio.Protocol):
         self._incoming, self._outgoing = bytearray(), list[bytes]()
         self._session: Session | None = None
         self._will: Message | None = None
-        self._is_v5 = self._ended = self.is_owner = False
+        self._is_v5 = self._is_bridge = self._ended = self.is_owner = False
         self._patience: float = _GREETING_SECONDS  # 0 is for ever
         self.heard_at = time.monotonic()
 
@@ -190,19 +189,25 @@ class Connection(asyncio.Protocol):
             raise ProtocolError(f"it sent a packet of type {kind}, which was not due")
 
     def _greet(self, fields: Fields) -> None:
-        protocol, version = fields.text(), fields.number(1) % 128  # a bridge sets the top bit
+        protocol = fields.text()
+        top_bit, version = divmod(fields.number(1), 128)
+        self._is_bridge = bool(top_bit)  # This is how Mosquitto says so before MQTT 5.
         if (protocol, version) not in _VERSIONS:
             self.transport.write(packet(Kind.CONNACK, b"\0\1"))
             raise ProtocolError(f"it speaks {protocol[:20]!r} {version}; use MQTT 3.1, 3.1.1 or 5")
         self._is_v5, flags, keep_alive = version == 5, fields.number(1), fields.number()
         afresh = bool(flags & 2)
-        lasting = _asks_to_last(Fields(fields.properties())) if self._is_v5 else not afresh
+        lasting = _asks_to_last(self._properties(fields)) if self._is_v5 else not afresh
         given = fields.text()
+        if lasting and not given and not self._is_v5:  # Only MQTT 5 can be told its id.
+            self.transport.write(packet(Kind.CONNACK, b"\0\2"))
+            raise ProtocolError("it wants a lasting session, but has no client id to find it by")
         name = given or f"unnamed-{secrets.token_hex(8)}"
         self._name = f"{name[:100]} at {self._name}"
         if flags & 4:
-            self._properties(fields)
-            self._will = Message(fields.topic(), fields.data(), flags // 8 % 4, bool(flags & 32))
+            passed_on = b"".join(x for x in self._properties(fields) if x[0] != packets.WILL_DELAY)
+            qos = flags // 8 % 4
+            self._will = Message(fields.topic(), fields.data(), qos, bool(flags & 32), passed_on)
         self._session, known = self._router.join(name, self, afresh=afresh, lasting=lasting)
         self._patience, self.is_owner = 1.5 * keep_alive, name == self._broker.owner
         told = b"" if given else _ASSIGNED_ID + len(name).to_bytes(2) + name.encode()
@@ -211,12 +216,13 @@ class Connection(asyncio.Protocol):
             packet(Kind.CONNACK, bytes([known, 0]), (bytes([len(told)]) + told) * self._is_v5)
         )
         for number, message in self._session.owed.items():
-            self.deliver(message, number, again=True)
+            self.deliver(message, number, again=number not in self._session.never_sent)
+        self._session.never_sent.clear()
 
     def _publish(self, session: Session, flags: int, fields: Fields) -> None:
         topic, qos = fields.topic(), flags // 2 % 4
         number = fields.number() if qos else 0
-        properties = self._properties(fields)
+        properties = b"".join(self._properties(fields))
         if not (qos == 2 and number in session.unreleased):
             message = Message(topic, fields.rest(), qos, bool(flags & 1), properties)
             self._router.publish(message, session)
@@ -230,6 +236,8 @@ class Connection(asyncio.Protocol):
         while fields:
             wanted, flags = fields.text(), fields.number(1)
             options = Options(min(flags % 4, 1), bool(flags & 4), bool(flags & 8))
+            if self._is_bridge:
+                options = options._replace(not_own=True, keeps_retain=True)
             if self.is_owner and wanted == HOLD:
                 self._broker.on_hold = True
             declines = flags & 32 or (flags & 16 and wanted in session.filters)
@@ -256,14 +264,9 @@ class Connection(asyncio.Protocol):
             count += 1
         self._send(packet(Kind.UNSUBACK, number, bytes(1 + count) * self._is_v5))
 
-    def _properties(self, fields: Fields) -> bytes:
-        return fields.properties() if self._is_v5 else b""
+    def _properties(self, fields: Fields) -> list[bytes]:
+        return packets.split_properties(fields.properties()) if self._is_v5 else []
 
 
-def _asks_to_last(properties: Fields) -> bool:
-    while properties:
-        if (key := properties.number(1)) == _SESSION_EXPIRY:
-            return properties.number(4) > 0
-        for _ in range(1 + (key == _USER_PROPERTY)):
-            properties.take(_SIZES.get(key) or properties.number())
-    return False
+def _asks_to_last(properties: list[bytes]) -> bool:
+    return any(x[0] == packets.SESSION_EXPIRY and int.from_bytes(x[1:]) > 0 for x in properties)

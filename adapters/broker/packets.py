@@ -7,6 +7,18 @@ from typing import NamedTuple
 MAX_PACKET_BYTES = 64 * 2**20
 _MAX_LEVELS = 200
 
+# MQTT 5's properties, by their numbers, and the size of each that is not text or data.
+SESSION_EXPIRY = 0x11
+WILL_DELAY = 0x18
+_TOPIC_ALIAS = 0x23
+_SUBSCRIPTION_ID = 0x0B
+_USER_PROPERTY = 0x26  # This one is two texts.
+_PROPERTY_BYTES = {
+    **dict.fromkeys((0x01, 0x17, 0x19), 1),
+    **dict.fromkeys((0x21, 0x22), 2),
+    **dict.fromkeys((0x02, SESSION_EXPIRY, WILL_DELAY, 0x27), 4),
+}
+
 
 class Kind(IntEnum):
     CONNECT, CONNACK, PUBLISH, PUBACK, PUBREC, PUBREL, PUBCOMP = range(1, 8)
@@ -22,7 +34,7 @@ class Message(NamedTuple):
     payload: bytes
     qos: int
     retain: bool
-    properties: bytes = b""  # MQTT 5's, passed on unread
+    properties: bytes = b""  # MQTT 5's, passed on as they came
 
     @property
     def size(self) -> int:
@@ -99,6 +111,23 @@ class Fields:
 
     def rest(self) -> bytes:
         return self.take(len(self._body) - self._at)
+
+
+def split_properties(properties: bytes) -> list[bytes]:
+    """Each of a client's properties: a byte with its number, and then its value."""
+    fields = Fields(properties)
+    found = []
+    while fields:
+        key = fields.number(1)
+        if key in (_TOPIC_ALIAS, _SUBSCRIPTION_ID):
+            raise ProtocolError("it used a topic alias or a subscription id, which are not offered")
+        if key in _PROPERTY_BYTES:
+            value = fields.take(_PROPERTY_BYTES[key])
+        else:
+            texts = [fields.data() for _ in range(2 if key == _USER_PROPERTY else 1)]
+            value = b"".join(len(text).to_bytes(2) + text for text in texts)
+        found.append(bytes([key]) + value)
+    return found
 
 
 def is_filter(text: str) -> bool:

@@ -37,6 +37,7 @@ class Session:
     peer: Peer | None = None
     filters: set[str] = field(default_factory=set)
     owed: dict[int, Message] = field(default_factory=dict)
+    never_sent: set[int] = field(default_factory=set)  # those owed that came while it was away
     unreleased: set[int] = field(default_factory=set)  # what it sent at QoS 2
     last_number: int = 0
 
@@ -128,6 +129,8 @@ class Router:
                 self._owed_bytes += message.size
         if session.peer:
             session.peer.deliver(message, number)
+        elif number:
+            session.never_sent.add(number)
 
     def _retain(self, message: Message, sender: Session) -> None:
         if old := self._retained.pop(message.topic, None):

@@ -15,6 +15,8 @@ from nextshot.adapters.broker.connection import MAX_UNREAD_BYTES
 from nextshot.adapters.broker.packets import Kind, Message, packet
 from nextshot.adapters.mqtt.embedded_broker import EmbeddedBroker
 from nextshot.adapters.mqtt.topics import HOLD
+from support.brokers import Mosquitto
+from support.peers import Peer
 from support.waiting import PATIENCE, wait_for
 
 
@@ -27,6 +29,7 @@ class Rig(contextlib.ExitStack):
 
     def client(self, *topics, name="", protocol=mqtt.MQTTv311, will=None, clean=None, **connect):
         client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, name, clean, protocol=protocol)
+        client.manual_ack_set(connect.pop("manual_ack", False))
         inbox, ready = queue.Queue(), threading.Event()
         client.on_message = lambda _, __, message: inbox.put(message)
         client.on_subscribe = lambda *_: ready.set()
@@ -84,6 +87,52 @@ def test_properties_reach_those_who_can_read_them(rig):
     assert old.next().payload == b"4.2"
 
 
+def test_a_topic_alias_is_refused_and_not_passed_on(rig):
+    listener = rig.client("a", protocol=mqtt.MQTTv5)
+    properties = Properties(PacketTypes.PUBLISH)
+    properties.ContentType = "text/plain"
+    properties.TopicAlias = 1
+    rig.client(protocol=mqtt.MQTTv5).publish("a", "aliased", properties=properties)
+    assert rig.reported("topic alias")["event"] == "client dropped"
+    listener.publish("a", "plain")
+    assert listener.next().payload == b"plain"
+
+
+def test_a_will_keeps_its_properties_but_for_its_delay(rig):
+    listener = rig.client("will", protocol=mqtt.MQTTv5)
+    properties = Properties(PacketTypes.WILLMESSAGE)
+    properties.WillDelayInterval = 1
+    properties.PayloadFormatIndicator = 1
+    properties.MessageExpiryInterval = 60
+    properties.UserProperty = [("rig", "A"), ("rig", "B")]
+    leaving = rig.client(protocol=mqtt.MQTTv5, will=("will", "gone", 0, False, properties))
+    leaving.socket().shutdown(socket.SHUT_RDWR)
+    assert listener.next().properties.json() == {
+        "PayloadFormatIndicator": 1,
+        "MessageExpiryInterval": 60,
+        "UserProperty": [("rig", "A"), ("rig", "B")],
+    }
+
+
+@pytest.mark.parametrize("version", ["mqttv31", "mqttv311", "mqttv50"])
+def test_the_far_side_of_a_bridge_has_the_newest_design_and_no_echo(rig, tmp_path, version):
+    daemon = rig.client("nextshot/level/rejected")
+    daemon.publish("nextshot/level/design", "1", 1, retain=True).wait_for_publish(PATIENCE)
+    bridge = (
+        f"connection lab\naddress 127.0.0.1:{rig.address[1]}\n"
+        f"bridge_protocol_version {version}\ntopic nextshot/# both 1"
+    )
+    with Mosquitto(tmp_path, extra=bridge) as far, Peer(far.port) as peer:
+        assert peer.latest("level/design") == 1
+        peer.publish("7", "rejected")
+        assert daemon.next().payload == b"7"
+        daemon.publish("nextshot/level/design", "2", retain=True)
+        peer.latest("level/design", lambda design: design == 2)
+        assert peer.messages("rejected") == [7]
+        with Peer(far.port) as late:
+            assert late.latest("level/design") == 2
+
+
 def test_a_retained_message_is_marked_only_when_it_is_old_and_can_be_cleared(rig):
     first = rig.client("a/+")
     for topic, payload in (("a/1", "gone"), ("a/2", "old"), ("a/2", "new"), ("a/1", "")):
@@ -115,7 +164,13 @@ def test_a_lasting_session_gets_the_qos_1_messages_that_it_missed(rig, protocol)
     away.disconnect()
     away.loop_stop()
     rig.client().publish("a", "kept", 1).wait_for_publish(PATIENCE)
-    assert rig.client(name="logger", **options).next().payload == b"kept"
+    first = rig.client(name="logger", manual_ack=True, **options)
+    message = first.next()
+    assert (message.payload, message.dup) == (b"kept", False)
+    first.disconnect()
+    first.loop_stop()
+    message = rig.client(name="logger", **options).next()
+    assert (message.payload, message.dup) == (b"kept", True)
 
 
 def test_those_who_share_a_subscription_take_turns(rig):
@@ -132,6 +187,7 @@ def test_those_who_share_a_subscription_take_turns(rig):
         (b"GET / HTTP/1.1\r\n", "no MQTT"),
         (b"\x10\x0c\0\4MQTT\6\2\0\0\0\0", "'MQTT' 6"),
         (b"\x10\3\0\4M", "cut short"),
+        (b"\x10\x0c\0\4MQTT\4\0\0\0\0\0", "no client id"),
         (b"\x10\xff\xff\xff\x7f", "a packet of over 67,108,864 bytes"),
     ],
 )
