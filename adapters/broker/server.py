@@ -21,7 +21,9 @@ def main(host: str, port: str, owner: str, *flags: str) -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     threading.Thread(target=_end_with_the_daemon, daemon=True).start()
-    asyncio.run(_serve(host, int(port), owner, "--wait-for-owner" in flags))
+    # Windows's default loop stops listening for good if a client resets while it is accepted.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(_serve(host, int(port), owner, "--wait-for-owner" in flags))
 
 
 async def _serve(host: str, port: int, owner: str, waits_for_owner: bool) -> None:

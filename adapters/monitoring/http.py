@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
-import os
 from collections.abc import AsyncIterator, Callable, Iterable
 
 from aiohttp import web
 
 from nextshot.adapters.mqtt.connection import join_host_port
+from nextshot.adapters.mqtt.ports import PortError, free_address
 from nextshot.algorithms.errors import InputError
 
 Problems = Callable[[], list[str]]
@@ -43,12 +43,11 @@ async def serve_http(
     await runner.setup()
     try:
         try:
+            free_address(host, port)
             await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            code = error.errno or 0  # below 0 if the name did not resolve
-            reason = os.strerror(code) if code > 0 else error.strerror
+        except (PortError, OSError) as error:
             raise InputError(
-                f"http.listen: cannot listen on {join_host_port(host, port)} ({reason}); "
+                f"http.listen: cannot listen on {join_host_port(host, port)} ({error}); "
                 "choose another address there, or in NEXTSHOT_HTTP_LISTEN"
             ) from None
         yield f"http://{join_host_port(host, runner.addresses[0][1])}"

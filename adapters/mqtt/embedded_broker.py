@@ -1,7 +1,6 @@
 """A broker for those who have none, in a child process that ends with ours."""
 
 import json
-import os
 import secrets
 import socket
 import subprocess
@@ -13,6 +12,7 @@ from typing import IO, Self
 
 from nextshot.adapters.broker.packets import Kind, packet
 from nextshot.adapters.mqtt.connection import BrokerAddress, join_host_port
+from nextshot.adapters.mqtt.ports import PortError, free_address, local_host
 from nextshot.algorithms.errors import InputError
 
 ANSWER_SECONDS = 5.0
@@ -22,7 +22,7 @@ _HELLO_AND_GOODBYE = packet(Kind.CONNECT, b"\0\4MQTT\4\2\0\0\0\0") + packet(Kind
 
 def local_address(host: str, port: int) -> BrokerAddress:
     """How this machine reaches a broker that listens on `host`."""
-    return BrokerAddress({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port)
+    return BrokerAddress(local_host(host), port)
 
 
 class EmbeddedBroker:
@@ -103,14 +103,12 @@ class EmbeddedBroker:
                     self._report(**json.loads(line))
 
     def _find_port(self) -> None:
-        family = socket.AF_INET6 if ":" in self._host else socket.AF_INET
         try:
-            with socket.create_server((self._host, self._port), family=family) as probe:
-                self._host, self._port = probe.getsockname()[:2]
-        except OSError as error:
+            self._host, self._port = free_address(self._host, self._port)
+        except PortError as error:
             where = join_host_port(self._host, self._port)
             raise InputError(
-                f"the embedded broker cannot listen on {where} ({os.strerror(error.errno or 0)}); "
+                f"the embedded broker cannot listen on {where} ({error}); "
                 f'if a broker is there already, add [broker] url = "{self.address.url}" '
                 "to the config, or else change [embedded] listen"
             ) from None
