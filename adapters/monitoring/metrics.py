@@ -33,6 +33,7 @@ _GAUGES = {
     "last_measurement_age_seconds": "Time since the last measurement, or else since start-up.",
     "paused": "1 while the stream is paused.",
     "done": "1 once the stopping rule is met.",
+    "due": "1 while drift has taken a stream that is done past its goal.",
     "belief_measurements": "Measurements in the belief.",
     "tracking": "1 while tracking, 0 while searching.",
     "modes": "Separate answers that the data still allow.",

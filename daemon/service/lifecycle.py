@@ -264,6 +264,7 @@ class Service:
             yield "stream_contested", {"stream": name}, name in contested
             if stream := self.streams.get(name):
                 yield from stream.samples()
+                yield "due", {"stream": name}, stream.bulletin.standing().is_due(time.time())
             else:
                 yield "journal_failing", {"stream": name}, True
 

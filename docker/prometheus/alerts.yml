@@ -5,7 +5,7 @@ groups:
       - alert: InstrumentSilent
         expr: >-
           nextshot_last_measurement_age_seconds > 300
-          and nextshot_paused == 0 and nextshot_done == 0
+          and nextshot_paused == 0 and (nextshot_done == 0 or nextshot_due == 1)
         for: 5m
         labels: {severity: warning}
         annotations:

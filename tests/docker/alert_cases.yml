@@ -29,6 +29,29 @@ tests:
           - exp_labels: {severity: warning, stream: silent}
             exp_annotations: {summary: "silent: no measurement for ten minutes or more."}
 
+  - name: a stream that stays due is an alert, unless it is measured in time or paused
+    interval: 1m
+    input_series:
+      - {series: 'nextshot_last_measurement_age_seconds{stream="dead"}', values: 0+60x20}
+      - {series: 'nextshot_paused{stream="dead"}', values: 0x20}
+      - {series: 'nextshot_done{stream="dead"}', values: 1x20}
+      - {series: 'nextshot_due{stream="dead"}', values: 0x11 1x8}
+      - {series: 'nextshot_last_measurement_age_seconds{stream="served"}', values: 0+60x14 0+60x5}
+      - {series: 'nextshot_paused{stream="served"}', values: 0x20}
+      - {series: 'nextshot_done{stream="served"}', values: 1x20}
+      - {series: 'nextshot_due{stream="served"}', values: 0x11 1x2 0x5}
+      - {series: 'nextshot_last_measurement_age_seconds{stream="paused"}', values: 0+60x20}
+      - {series: 'nextshot_paused{stream="paused"}', values: 1x20}
+      - {series: 'nextshot_done{stream="paused"}', values: 1x20}
+      - {series: 'nextshot_due{stream="paused"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: InstrumentSilent, eval_time: 16m, exp_alerts: []}
+      - alertname: InstrumentSilent
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: dead}
+            exp_annotations: {summary: "dead: no measurement for ten minutes or more."}
+
   - name: a lasting warning of lost lock is an alert, and a passing or another one is not
     interval: 1m
     input_series:
