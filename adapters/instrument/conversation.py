@@ -39,6 +39,11 @@ class Heartbeat(BaseModel):
     time: float | None = None
     streams: dict[str, str] = {}
 
+    def age(self, retained: bool) -> float:
+        """In seconds, as it arrives."""
+        # Between hosts whose clocks disagree, this costs the wait for the next heartbeat.
+        return abs(time.time() - (self.time or 0)) if retained else 0.0
+
 
 class Conversation:
     """Not safe across threads. `on_rejected` gets a measurement and the daemon's reason."""
@@ -109,7 +114,8 @@ class Conversation:
                 if measurement := self._settle(rejection.run, rejection.seq):
                     self._on_rejected(measurement, rejection.reason)
             elif topic.startswith(STATUS):
-                self._hear_status(Heartbeat.model_validate_json(payload), retained)
+                status = Heartbeat.model_validate_json(payload)
+                self.hear_heartbeat(status, retained, status.age(retained))
 
     def trouble(self) -> str:
         """The likeliest reason for a wait, when the broker is connected."""
@@ -144,9 +150,7 @@ class Conversation:
         if design.ack:
             self._settle(design.ack.run, design.ack.seq)
 
-    def _hear_status(self, status: Heartbeat, retained: bool) -> None:
-        # Between hosts whose clocks disagree, this costs the wait for the next heartbeat.
-        age = abs(time.time() - (status.time or 0)) if retained else 0.0
+    def hear_heartbeat(self, status: Heartbeat, retained: bool, age: float) -> None:
         if status.online and not age < SILENCE_SECONDS:
             return
         state = status.streams.get(self._stream) if status.online else None

@@ -30,7 +30,7 @@ Result = TypeVar("Result")
 Steps = Generator[None, None, Result]
 
 TICK_SECONDS = 0.1  # the longest wait between two steps
-_QUIET_SECONDS = 5.0  # a longer wait is explained in the log
+QUIET_SECONDS = 5.0  # a longer wait is explained in the log
 _KEPT = " (the measurement is kept and resent while this client is open: do not tell it again)"
 
 _log = logging.getLogger("nextshot.instrument")
@@ -81,6 +81,13 @@ class Core:
             raise ConfigError("stream: give the NAME of [streams.NAME] first, and then the broker")
         files = {"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
         broker = checked_address(broker, timeout, username, password, files)
+        self._prepare(stream, timeout)
+        topics = [stream_topic(stream, "design"), stream_topic(stream, "rejected"), f"{STATUS}/#"]
+        self._link = Link(broker, topics, self._on_message, self._on_change)
+        self._link.start()
+
+    def _prepare(self, stream: str, timeout: float | None) -> None:
+        """Set up all but the link."""
         self._stream, self._timeout = stream, timeout or math.inf
         self._run = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(6)}"
         self._seq = itertools.count(1)
@@ -90,9 +97,6 @@ class Core:
         self._wakers: set[Callable[[], object]] = set()
         self._estimate_readers = 0
         self._closed = self._was_connected = False
-        topics = [stream_topic(stream, "design"), stream_topic(stream, "rejected"), f"{STATUS}/#"]
-        self._link = Link(broker, topics, self._on_message, self._on_change)
-        self._link.start()
 
     @property
     def run(self) -> str:
@@ -154,9 +158,12 @@ class Core:
                 return
             self._closed = True
             self._wake()
-        self._link.stop()
+        self._disconnect()
         for measurement in self.unacknowledged:
             _log.error("nextshot: closed with no acknowledgement of %s", _brief(measurement))
+
+    def _disconnect(self) -> None:
+        self._link.stop()
 
     def _until(
         self, ready: Callable[[], Result | None], lacking: str, pausable: bool = False
@@ -181,7 +188,7 @@ class Core:
                 trouble += f", as {design.reason}" if design.reason else ""
             elif waited > self._timeout:
                 raise NoAnswerError(f"{lacking} in {self._timeout:g} s: {trouble}{kept}")
-            elif waited < _QUIET_SECONDS:
+            elif waited < QUIET_SECONDS:
                 trouble = logged
             if trouble != logged:
                 _log.warning("nextshot: waiting: %s", logged := trouble)
@@ -239,9 +246,9 @@ class Core:
             self._send_due()
             self._wake()
 
-    def _on_change(self) -> None:
+    def _on_change(self, may_be_to_blame: bool = True) -> None:
         with self._lock:
-            if self._was_connected and not self._link.connected:
+            if may_be_to_blame and self._was_connected and not self._link.connected:
                 self._conversation.hung_up()
             self._was_connected = self._link.connected
             self._conversation.forget()

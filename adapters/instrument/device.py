@@ -1,16 +1,15 @@
-"""The client for one instrument that serves many streams."""
+"""The client for one instrument that serves many streams, on one connection."""
 
+import logging
 import math
-import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from nextshot.adapters.instrument.blocking import Instrument
-from nextshot.adapters.instrument.core import NoAnswerError, checked_address
-from nextshot.adapters.instrument.link import Link
-from nextshot.adapters.instrument.overview import TOPICS, Overview
+from nextshot.adapters.instrument.core import QUIET_SECONDS, NoAnswerError, checked_address
+from nextshot.adapters.instrument.overview import TOPICS
+from nextshot.adapters.instrument.shared import SharedConnection, SharedInstrument
 from nextshot.adapters.mqtt.connection import BrokerAddress
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.messages import Design, Estimate
@@ -19,6 +18,9 @@ from nextshot.algorithms.validation import quote, suggest
 
 _LOOK_SECONDS = 0.05  # drift makes a stream due with no message
 _PATIENCE_SECONDS = 2.0  # with a stream that has not said where it stands
+_MOST_NAMED = 3  # streams in one message
+
+_log = logging.getLogger("nextshot.instrument")
 
 
 class Device:
@@ -46,12 +48,15 @@ class Device:
         if isinstance(streams, str):
             raise ConfigError(f"streams: give a list of names, not {quote(streams)}")
         files = {"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
-        self._address = checked_address(broker, timeout, username, password, files)
-        self._wanted, self._timeout = streams, timeout
-        self._instruments: dict[str, Instrument] = {}
-        self._overview, self._rota, self._news = Overview(), Rota(), threading.Condition()
-        self._link = Link(self._address, TOPICS, self._on_message, self._on_change)
-        self._link.start()
+        address = checked_address(broker, timeout, username, password, files)
+        self._wanted = None if streams is None else dict.fromkeys(streams)
+        self._timeout = timeout or math.inf
+        self._rota = Rota()
+        self._logged = ""  # The last reason that was given for a wait.
+        self._idle_since: float | None = None
+        self._connection = SharedConnection(address, timeout)
+        self._overview = self._connection.overview
+        self._news = self._connection.news
 
     def standings(self) -> dict[str, Standing]:
         """Where each stream stands. They may be half a second behind the designs."""
@@ -59,19 +64,31 @@ class Device:
 
     def needs(self) -> dict[str, float]:
         """The streams that need measuring now, the neediest first."""
-        found = needs(self._all_standings(), self._overview.now())
-        return {name: need for name, need in found.items() if self._is_ours(name)}
+        return self._our_needs(self._all_standings())
 
     def ask(self, wait: float | None = None) -> tuple[str, Design] | None:
         """The stream to measure next, and its design.
 
         If none needs measuring it waits, for ever or for `wait` seconds, and then gives None.
+        If all that could still need it are paused or failing for `timeout` seconds, that is a
+        NoAnswerError.
         """
-        deadline = time.monotonic() + (math.inf if wait is None else wait)
+        well_at = time.monotonic()  # The timeout runs from the last time that nothing was wrong.
+        deadline = well_at + (math.inf if wait is None else wait)
         while True:
-            for stream in self._rota.order(self.needs()):
-                if design := self._design_for(stream):
+            standings = self._wait_for(bool, since=well_at)
+            needed = self._our_needs(standings)
+            for stream in self._rota.order(needed):
+                if design := self._design_for(stream, standings[stream]):
+                    self._idle_since = None
                     return stream, design
+            obstacles = self._obstacles(standings)
+            self._explain_wait(obstacles)
+            ours = filter(self._is_ours, standings)
+            if not obstacles or any(_may_need_measuring(name, standings) for name in ours):
+                well_at = time.monotonic()
+            elif time.monotonic() - well_at > self._timeout:
+                raise NoAnswerError(f"no design in {self._timeout:g} s: {obstacles}")
             if (left := deadline - time.monotonic()) <= 0:
                 return None
             with self._news:
@@ -97,9 +114,7 @@ class Device:
         return self._instrument(stream).estimate()
 
     def close(self) -> None:
-        self._link.stop()
-        while self._instruments:
-            self._instruments.popitem()[1].close()
+        self._connection.close()
 
     def __iter__(self) -> Iterator[tuple[str, Design]]:
         """For ever, as a stream may always fall due again."""
@@ -121,34 +136,66 @@ class Device:
     def _is_ours(self, stream: str) -> bool:
         return self._wanted is None or stream in self._wanted
 
-    def _design_for(self, stream: str) -> Design | None:
-        """A design is newer than a standing, so it has the last word."""
-        try:
-            design = self._instrument(stream).ask(wait_if_paused=False)
-        except NoAnswerError:
-            if stream in self.needs():
-                raise
-            return None  # it has been removed, or has failed
-        if design.stop:
-            standing, now = self._all_standings().get(stream), self._overview.now()
-            if not (standing and standing.count == design.count and standing.is_due(now)):
-                return None
-        return None if design.paused else design.model_copy(update={"stop": None})
+    def _our_needs(self, standings: dict[str, Standing]) -> dict[str, float]:
+        found = needs(standings, self._overview.now())
+        return {name: need for name, need in found.items() if self._is_ours(name)}
 
-    def _instrument(self, stream: str) -> Instrument:
+    def _design_for(self, stream: str, standing: Standing) -> Design | None:
+        """A design is newer than a standing, so it has the last word."""
+        if stream not in self._connection.instruments:
+            self._connection.open(stream)
+        design = self._instrument(stream).ask_while(lambda: self._can_answer(stream))
+        if design is None or design.paused:
+            return None
+        is_due = standing.count == design.count and standing.is_due(self._overview.now())
+        if design.stop and not is_due:
+            return None
+        return design.model_copy(update={"stop": None}, deep=True)
+
+    def _can_answer(self, stream: str) -> bool:
+        with self._news:
+            standing = self._overview.standings().get(stream)
+        return standing is not None and not _obstacle(standing)
+
+    def _obstacles(self, standings: dict[str, Standing]) -> str:
+        """What keeps streams of ours from being measured, or nothing."""
+        found = []
+        for name in standings if self._wanted is None else self._wanted:
+            if name not in standings:
+                found.append(f"no daemon serves {name!r}")
+            elif obstacle := _obstacle(standings[name]):
+                found.append(f"{name!r} {obstacle}")
+        more = [f"and {len(found) - _MOST_NAMED} more"] if len(found) > _MOST_NAMED else []
+        return "; ".join(found[:_MOST_NAMED] + more)
+
+    def _explain_wait(self, obstacles: str) -> None:
+        """Once for each reason, also to a script that asks again and again with a short `wait`."""
+        if self._idle_since is None or not obstacles:
+            self._idle_since = time.monotonic()
+        if not obstacles:
+            self._logged = ""
+        elif obstacles != self._logged and time.monotonic() - self._idle_since > QUIET_SECONDS:
+            self._logged = obstacles
+            _log.warning("nextshot: waiting: %s", obstacles)
+
+    def _instrument(self, stream: str) -> SharedInstrument:
         if not isinstance(stream, str):
             raise ConfigError(f"stream: give the stream's name first, not {quote(stream)}")
-        if stream not in self._instruments:
+        if stream not in self._connection.instruments:
             if stream not in (served := self._all_standings()):
                 raise ConfigError(f"no daemon serves {stream!r}; {suggest(stream, served)}")
-            self._instruments[stream] = Instrument(stream, self._address, timeout=self._timeout)
-        return self._instruments[stream]
+            self._connection.open(stream)
+        return self._connection.instruments[stream]
 
     def _all_standings(self) -> dict[str, Standing]:
         return self._wait_for(bool)
 
-    def _wait_for(self, is_enough: Callable[[dict[str, Standing]], object]) -> dict[str, Standing]:
-        deadline = time.monotonic() + (self._timeout or math.inf)
+    def _wait_for(
+        self, is_enough: Callable[[dict[str, Standing]], object], since: float | None = None
+    ) -> dict[str, Standing]:
+        """The standings. The timeout runs from `since`, or else from now."""
+        link = self._connection.link
+        deadline = (time.monotonic() if since is None else since) + self._timeout
         whole_by = min(deadline, time.monotonic() + _PATIENCE_SECONDS)
         with self._news:
             while True:
@@ -157,15 +204,15 @@ class Device:
                     not self._overview.unheard() or time.monotonic() > whole_by
                 ):
                     return found
-                if self._link.refused:
-                    raise ConfigError(self._link.trouble)
+                if link.refused:
+                    raise ConfigError(link.trouble)
                 if time.monotonic() > deadline:
                     raise NoAnswerError(f"no answer in {self._timeout:g} s: {self._trouble(found)}")
                 self._news.wait(_LOOK_SECONDS)
 
     def _trouble(self, found: dict[str, Standing]) -> str:
-        if not self._link.connected:
-            return self._link.trouble
+        if not self._connection.link.connected:
+            return self._connection.link.trouble
         for name in (each for each in self._wanted or () if found and each not in found):
             return f"no daemon serves {name!r}; {suggest(name, found)}"
         return (
@@ -173,14 +220,25 @@ class Device:
             f"broker, and that the broker's ACL lets this user read {' and '.join(TOPICS)}"
         )
 
-    def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
-        with self._news:
-            self._overview.hear(topic, payload, retained)
-            self._news.notify_all()
 
-    def _on_change(self) -> None:
-        with self._news:
-            self._overview.forget()
+def _obstacle(standing: Standing) -> str:
+    """What keeps a stream from handing out a design, or nothing."""
+    if standing.problems:
+        return f"cannot answer: {standing.problems[0]}"
+    if standing.state == "paused":
+        return f"is paused ({standing.message.removeprefix('Paused: ').rstrip('.')})"
+    return {"failed": "has failed", "recovering": "is recovering"}.get(standing.state, "")
+
+
+def _may_need_measuring(stream: str, standings: dict[str, Standing]) -> bool:
+    """Whether it does or will, with nobody stepping in: by drift, or as others finish upstream."""
+    if (standing := standings.get(stream)) is None:
+        return False
+    if standing.awaited and not standing.problems:
+        return all(_may_need_measuring(name, standings) for name in standing.awaited)
+    drifts = any(each.goal and each.drift for each in standing.quantities.values())
+    is_finished = standing.stop == "budget" or (standing.stop == "goal" and not drifts)
+    return not is_finished and not _obstacle(standing)
 
 
 def _now() -> float:

@@ -4,7 +4,7 @@ import contextlib
 import time
 
 from nextshot.adapters.instrument.conversation import SILENCE_SECONDS, Heartbeat
-from nextshot.adapters.mqtt.topics import ROOT, STATUS, overlap, stream_topic
+from nextshot.adapters.mqtt.topics import STATUS, overlap, stream_in, stream_topic
 from nextshot.algorithms.standing import Standing
 
 TOPICS = [f"{STATUS}/#", stream_topic("+", "standing")]
@@ -26,11 +26,11 @@ class Overview:
         with contextlib.suppress(ValueError):  # anybody can publish anything on these topics
             if overlap(TOPICS[0], topic):
                 beat = Heartbeat.model_validate_json(payload)
-                age = abs(time.time() - (beat.time or 0)) if retained else 0.0
+                age = beat.age(retained)
                 self._beats[topic] = beat, time.monotonic() + SILENCE_SECONDS - age
                 self._ahead = beat.time - time.time() if beat.time and not retained else self._ahead
             elif overlap(TOPICS[1], topic):
-                name = topic.removeprefix(f"{ROOT}/").partition("/")[0]
+                name = stream_in(topic)
                 self._standings.pop(name, None)
                 self._standings[name] = Standing.model_validate_json(payload)
 
@@ -38,10 +38,15 @@ class Overview:
         """By the daemon's clock, which is that of `Standing.measured`."""
         return time.time() + self._ahead
 
+    def heartbeats(self) -> list[tuple[Heartbeat, float]]:
+        """The last of each live daemon, with its age in seconds."""
+        now = time.monotonic()
+        aged = ((beat, SILENCE_SECONDS - (until - now)) for beat, until in self._beats.values())
+        return [(beat, age) for beat, age in aged if beat.online and age < SILENCE_SECONDS]
+
     def daemons(self) -> dict[str, list[str]]:
         """The streams of each."""
-        alive = (x for x, until in self._beats.values() if x.online and time.monotonic() < until)
-        return {beat.daemon: list(beat.streams) for beat in alive}
+        return {beat.daemon: list(beat.streams) for beat, _ in self.heartbeats()}
 
     def standings(self) -> dict[str, Standing]:
         served = (name for names in self.daemons().values() for name in names)

@@ -17,6 +17,11 @@ def stream_topic(stream: str, kind: Kind) -> str:
     return f"{ROOT}/{stream}/{kind}"
 
 
+def stream_in(topic: str) -> str:
+    """The name in one of a stream's topics."""
+    return topic.removeprefix(f"{ROOT}/").partition("/")[0]
+
+
 def unshared(wanted: str) -> str:
     """A filter without its `$share/GROUP/`, which the topics of its messages do not have."""
     return wanted.split("/", 2)[-1] if wanted.startswith("$share/") else wanted
