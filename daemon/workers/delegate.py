@@ -231,8 +231,8 @@ class Delegate:
             answer = await asyncio.to_thread(getattr(journal, method), *given)
             if method == "save" and self._keep_days is not None:
                 await asyncio.to_thread(journal.prune, time.time() - self._keep_days * 86_400)
-        except StorageError as error:
-            answer = error
+        except Exception as error:  # The worker waits for a reply, whatever has gone wrong.
+            answer = self._as_storage_error(error)
         if (self.worker, self.slot) == (worker, slot):
             self._send("reply", answer)
 
@@ -252,12 +252,19 @@ class Delegate:
                 for _, entry in (await asyncio.to_thread(journal.read, position - 1))[:1]:
                     if entry and entry.measurement:
                         run, seq = entry.measurement.run, entry.measurement.seq
-        except StorageError as error:
-            self._log("error", "journal failing", reason=str(error))
+        except Exception as error:  # The stream gets no worker until this ends.
+            self._log("error", "journal failing", reason=str(self._as_storage_error(error)))
         self._leaving_out = False
         self._meters.model_errors.inc()
         self._log("error", "measurement left out", entry=position, run=run, seq=seq, reason=what)
         self.on_fault(run, seq, what)
+
+    def _as_storage_error(self, error: Exception) -> StorageError:
+        """That is the one failure of a journal which a worker knows to try again after."""
+        if isinstance(error, StorageError):
+            return error
+        self._log("error", "internal error", exc_info=error)
+        return StorageError(f"the journal raised {error!r}")
 
     def _announce(self) -> None:
         if self.worker and self._journal and self.position >= self._announced < self._stored:
