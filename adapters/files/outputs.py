@@ -1,5 +1,10 @@
-"""Writing a result file, such that a failed run leaves an earlier one as it was."""
+"""Writing a result file, such that a failed run leaves an earlier one as it was.
 
+The result is written under a hidden name, and renamed when it is whole. Windows refuses that last
+step while a program such as Excel has the old file open, and the result is then kept beside it.
+"""
+
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,22 +14,54 @@ from typing import BinaryIO
 from nextshot.algorithms.errors import InputError
 
 
+class _NotReplacedError(InputError):
+    """A result is whole, but has another name than was asked for."""
+
+
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` if the block ends well. It is opened at once."""
+def replacing(path: Path, *, is_precious: bool = True) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` if the block ends well. It is opened at once.
+
+    If it cannot, one that `is_precious` is kept under another name, which the InputError gives.
+    """
     is_stream = path.exists() and not path.is_file()  # such as /dev/stdout or a pipe
     target = path if is_stream else path.resolve()
     draft = path if is_stream else target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
-        with draft.open("wb") as file:
-            yield file
+        try:
+            with draft.open("wb") as file:
+                yield file
+        except _NotReplacedError as error:
+            # That was another file of the same run, so the work is done, and this one is kept too.
+            if is_stream:
+                raise
+            kept = _keep_beside(draft, target)
+            raise _NotReplacedError(f"{error}, and that for {path} in {kept}") from None
         if not is_stream:
-            draft.replace(target)
+            _put_in_place(draft, target, is_precious)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     finally:
         if not is_stream and draft.is_file():
             draft.unlink()
+
+
+def _put_in_place(draft: Path, target: Path, is_precious: bool) -> None:
+    try:
+        draft.replace(target)
+    except OSError as error:
+        if not is_precious:
+            raise
+        raise _NotReplacedError(
+            f"cannot replace {target}, which may be open in another program ({error.strerror}); "
+            f"the new result is in {_keep_beside(draft, target)}"
+        ) from None
+
+
+def _keep_beside(draft: Path, target: Path) -> Path:
+    """Rename the draft of fit.csv to the first of fit-1.csv, fit-2.csv... that is free."""
+    names = (target.with_stem(f"{target.stem}-{number}") for number in itertools.count(1))
+    return draft.rename(next(name for name in names if not os.path.lexists(name)))
 
 
 def refuse_overwriting(inputs: list[Path], outputs: list[Path]) -> None:

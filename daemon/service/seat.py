@@ -64,7 +64,7 @@ class Seat:
         sources = self.session.former_sources + self._sources
         stored = {"version": 1, "of": self._owner, "name": self.session.name, "sources": sources}
         try:
-            with replacing(self._file) as file:
+            with replacing(self._file, is_precious=False) as file:
                 file.write(json.dumps(stored).encode())
         except InputError as error:
             raise StorageError(str(error)) from None
