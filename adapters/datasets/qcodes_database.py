@@ -4,7 +4,7 @@ import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from nextshot.adapters.datasets.dataset import Dataset
 from nextshot.adapters.datasets.runs import choose_run
 from nextshot.adapters.files.extras import library
+from nextshot.adapters.journal.layout import as_uri
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.validation import quote
 
@@ -23,7 +24,7 @@ _RUNS = (
 
 @contextmanager
 def read(path: Path, run: str | None) -> Iterator[Dataset]:
-    address = _uri(path.absolute())
+    address = as_uri(path.absolute())
     with closing(sqlite3.connect(f"{address}?mode=ro", uri=True)) as plain:
         if not plain.execute("SELECT 1 FROM sqlite_master WHERE name = 'runs'").fetchone():
             raise InputError("this database is not of QCoDeS; for a journal, use nextshot export")
@@ -34,7 +35,7 @@ def read(path: Path, run: str | None) -> Iterator[Dataset]:
             with tempfile.TemporaryDirectory() as folder:
                 with closing(sqlite3.connect(copy := Path(folder, "copy.db"))) as target:
                     plain.backup(target)
-                dataset = _load(_uri(copy), number, read_only=False)
+                dataset = _load(as_uri(copy), number, read_only=False)
     yield dataset
 
 
@@ -61,12 +62,6 @@ def _choose(runs: list[Any], wanted: str | None) -> int:
     if named and wanted not in (*titles, "last"):
         return int(choose_run(named, None, "run"))
     return int(choose_run(titles, wanted, "run"))
-
-
-def _uri(path: PurePath) -> str:
-    """SQLite refuses a host in a URI, so the server of a Windows share goes in the path."""
-    uri = path.as_uri()
-    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
 
 
 def _load(address: str, number: int, read_only: bool = True) -> Dataset:

@@ -3,13 +3,11 @@
 import json
 import re
 from datetime import timedelta
-from pathlib import PureWindowsPath
 from zipfile import ZipFile
 
 import numpy as np
 import pytest
 
-from nextshot.adapters.datasets import qcodes_database
 from nextshot.adapters.datasets.dataset import Dataset
 from nextshot.adapters.datasets.netcdf import from_xarray
 from nextshot.algorithms.errors import InputError
@@ -220,9 +218,3 @@ def test_each_sweep_of_a_qcodes_run_has_its_own_settings(tmp_path):
     config = table("a*t", {"a": {"normal": [0, 9]}}, settings={"t": WIDE}, columns={"value": "q2"})
     assert fit(config, saver.dataset).parameters == fit(config, path).parameters
     connection.close()
-
-
-def test_a_database_on_a_windows_share_has_no_host_in_its_uri():
-    uri = qcodes_database._uri
-    assert uri(PureWindowsPath(r"\\server\share\a b.db")) == "file:////server/share/a%20b.db"
-    assert uri(PureWindowsPath(r"C:\lab.db")) == "file:///C:/lab.db"

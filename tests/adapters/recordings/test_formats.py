@@ -159,6 +159,13 @@ def test_a_qcodes_run_is_chosen_by_number_or_name(database):
         rows(path, settings=GRID | {"bias": WIDE | {"unit": "mV"}}, part="1")
 
 
+def test_a_qcodes_database_on_a_windows_share_is_read(database, monkeypatch):
+    # On Windows, the URI that pathlib makes of such a path names a host, which SQLite refuses.
+    path = database[0]
+    monkeypatch.setattr(type(path), "as_uri", lambda self: f"file://server{self.as_posix()}")
+    assert rows(path, part="1") == ROWS
+
+
 def test_a_qcodes_export_is_read_on_a_grid_or_off_it(database, tmp_path):
     found = []
     for run in database[1]:
