@@ -1,5 +1,6 @@
 """Work that comes in independent parts, on all cores or on a Dask cluster."""
 
+import importlib.util
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
@@ -48,6 +49,7 @@ class Batch:
                 f"--cluster: no Dask scheduler is at {self.cluster}: {error}"
             ) from None
         with client:
+            _require_nextshot(client)
             for name in self.modules:
                 module = sys.modules[name]
                 if not module.__package__:  # a lone file, as beside a config
@@ -59,6 +61,21 @@ class Batch:
                     yield future.result()
             except dask.KilledWorker:
                 raise SystemExit("nextshot: workers crashed, or ran out of memory") from None
+
+
+def _require_nextshot(client: Any) -> None:
+    """The scheduler unpacks the work too, so it needs nextshot as much as the workers do."""
+
+    def has_nextshot() -> bool:  # A local function is sent whole, and so runs without nextshot.
+        return importlib.util.find_spec("nextshot") is not None
+
+    found = {"the scheduler": client.run_on_scheduler(has_nextshot)}
+    found |= {f"the worker {address}": has for address, has in client.run(has_nextshot).items()}
+    if lacking := [where for where, has in found.items() if not has]:
+        raise InputError(
+            f"--cluster: {lacking[0]} cannot import nextshot; install nextshot[cluster], in this "
+            "version, on the scheduler and on every worker"
+        )
 
 
 def _with_path(path: list[str], work: Callable[[Part], Outcome], part: Part) -> Outcome:
