@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import random
 import secrets
 import socket
@@ -22,7 +23,7 @@ from nextshot.daemon.streams.stream import Stream
 
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 0.1, 5.0
 _SILENCE_SECONDS = 60
-_DRAIN_SECONDS = 20.0  # to read what the embedded broker has acknowledged
+_STALLED_SECONDS = 5.0
 
 Route = Callable[[bytes, bool], None]  # a payload, and whether it was retained
 
@@ -43,6 +44,7 @@ class Link:
     ) -> None:
         self._is_embedded = is_embedded
         self._is_stopping = False
+        self._received = 0  # messages of any kind
         self._locate, self._status_topic, self._connections = locate, status_topic, connections
         self._log = ThrottledLog()
         self._offline = Status(online=False, daemon=secrets.token_hex(6), host=socket.gethostname())
@@ -156,12 +158,21 @@ class Link:
 
     async def _hold_senders(self) -> None:
         """Returns when every message that the broker took before has been routed."""
-        if self._is_embedded and self._client is not None:
-            try:
-                await self._client.subscribe(HOLD, timeout=_DRAIN_SECONDS)
-            except aiomqtt.MqttError as error:
-                reason = f"measurements that it has acknowledged may be lost: {error}"
+        client = self._client
+        if not self._is_embedded or client is None:
+            return
+        held = asyncio.create_task(client.subscribe(HOLD, timeout=math.inf))
+        try:
+            # The answer comes behind any backlog, so it is waited for as long as that is moving.
+            received = -1
+            while not held.done() and self._client is client and self._received > received:
+                received = self._received
+                await asyncio.wait([held], timeout=_STALLED_SECONDS)
+            if not held.done() or held.exception():
+                reason = "it did not answer, so measurements that it has acknowledged may be lost"
                 self._log("error", "embedded broker not drained", reason=reason)
+        finally:
+            held.cancel()
 
     def _release_senders(self, client: Client) -> None:
         if self._is_embedded and not self._is_stopping:
@@ -226,6 +237,7 @@ class Link:
         )
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        self._received += 1
         if route := self._routes.get(topic):
             self._ever_received |= topic not in self._optional
             route(payload, retained)
