@@ -2,7 +2,7 @@
 
 import asyncio
 import pickle
-import select
+import selectors
 import socket
 import threading
 from collections.abc import Callable, Iterator
@@ -65,6 +65,9 @@ class WorkerEnd:
     def __init__(self, sock: socket.socket) -> None:
         self._socket, self._buffer, self._lock = sock, bytearray(), threading.Lock()
         sock.setblocking(True)
+        # With hundreds of journals open, the socket's number is beyond what select() can take.
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(sock, selectors.EVENT_READ)
 
     def send(self, calls: list[Call]) -> None:
         data = _encode(calls)
@@ -73,7 +76,7 @@ class WorkerEnd:
 
     def receive(self, seconds: float) -> Iterator[Call]:
         """What comes within that time. Raises ConnectionError once the daemon has gone."""
-        if select.select([self._socket], [], [], seconds)[0]:
+        if self._selector.select(seconds):
             if not (data := self._socket.recv(2**16)):
                 raise ConnectionError
             self._buffer += data
