@@ -128,6 +128,7 @@ class Estimator(Stateful):
             elapsed = self._clock.advance(measurement.time, arrived)
             if not self.count and arrived and self.prior_time and takes_a_drifting(self.config):
                 elapsed = max(arrived - self.prior_time, 0.0)
+            self.belief.has_times |= measurement.time is not None
             self.belief.update(readings := Readings(rows), elapsed)
             self._planner.record(readings, self.count)
             self.count += 1

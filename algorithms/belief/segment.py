@@ -52,10 +52,10 @@ class Segment(Stateful):
     def rows(self) -> int:
         return self.leader.history.count
 
-    def begin_update(self, elapsed: float) -> None:
+    def begin_update(self, elapsed: float, has_times: bool) -> None:
         self.gap = elapsed
         for rival in self.rivals:
-            rival.history.begin_update(elapsed)
+            rival.history.begin_update(elapsed, has_times)
 
     def take(self, readings: Readings, elapsed: float) -> None:
         for rival in self.rivals:

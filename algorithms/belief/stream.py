@@ -46,7 +46,7 @@ _WORK_PER_ROW = 2e-4  # the nominal seconds that a challenger takes for a row, b
 class Stream(Stateful):
     STATE = (
         *("segment", "challenger", "log_odds", "restarts", "last_stretch", "dropped"),
-        *("junk", "log_past", "age", "_log_before", "_budget"),
+        *("junk", "log_past", "age", "has_times", "_log_before", "_budget"),
     )
 
     def __init__(self, models: Sequence[Model], seed: int) -> None:
@@ -61,6 +61,7 @@ class Stream(Stateful):
         self.junk = 0  # those of them that were junk
         self.log_past = 0.0  # their evidence
         self.age = 0.0  # seconds since the first measurement
+        self.has_times = False  # whether any measurement has brought its own
         self._log_before = 0.0  # the evidence of the segment's rows before the challenger's
         self._budget = Budget()
         at_once = max(model.rows_at_once for model in models)
@@ -98,7 +99,7 @@ class Stream(Stateful):
         return math.log(tuning.RESTART_CHANCE) + log_split - log_otherwise
 
     def _feed(self, segment: Segment, readings: Readings, elapsed: float) -> None:
-        segment.begin_update(elapsed)
+        segment.begin_update(elapsed, self.has_times)
         for index, piece in enumerate(readings.split(self._piece)):
             if index and segment.is_full:
                 segment.review()

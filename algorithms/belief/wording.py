@@ -53,7 +53,7 @@ def seen(history: History, finding: Finding) -> str:
     unit = model.config.parameters[name].unit if name else ""
     match finding.cause:
         case "drift":
-            per = "/√s" if history.is_timed else "/√measurement"
+            per = "/√s" if history.seconds else "/√measurement"
             return f"{name} drifts by about {_amount(figures[0], unit)}{per}."
         case "jumps" if figures[0] > 1:
             return (
@@ -79,7 +79,7 @@ def seen(history: History, finding: Finding) -> str:
 def cure(history: History, finding: Finding) -> str:
     model = history.model
     figures = finding.figures
-    clock = "" if history.is_timed else ", and interval = 1 for the stream"
+    clock = "" if history.seconds else ", and interval = 1 for the stream"
     match finding.cause:
         case "drift":
             has_one = model.config.parameters[parameter_of(model, finding) or ""].drift

@@ -106,7 +106,8 @@ def _rate(
     declared = 0.0
     if walk.coordinate in fit.problem.model.drift.drifting:
         declared = fit.problem.model.drift.rate(walk.coordinate, fit.problem.expansion.present)
-    rates = np.hypot(np.concatenate(sizes) * _unit(fit, walk.coordinate), declared)
+    unit = _unit(fit, walk.coordinate) / math.sqrt(fit.problem.history.seconds_per_unit)
+    rates = np.hypot(np.concatenate(sizes) * unit, declared)
     shares = np.concatenate(weights) + 1e-300
     shares /= shares.sum()
     # The rates lie on a grid, which may be coarser than their posterior. So that is taken to be
@@ -137,7 +138,8 @@ def _figures(fit: Fit, departure: Departure, hypothesis: Hypothesis) -> list[flo
         sizes *= _unit(fit, departure.coordinate)
         last = history.first_row_of(max(each.update for each in steps))
         since = np.maximum(history.notes[last:, POOLED], 1.0).sum()
-        rate = math.sqrt(sizes.dot(sizes) / (history.times[-1] - history.times[0]))
+        seconds = (history.times[-1] - history.times[0]) * history.seconds_per_unit
+        rate = math.sqrt(sizes.dot(sizes) / seconds)
         return [len(steps), float(np.median(sizes)), float(since), rate]
     if isinstance(departure, ALONG_A_SETTING) and has(fit.departures, ALONG_A_SETTING):
         return _where(fit, departure.setting)

@@ -34,7 +34,10 @@ class History(Stateful):
     Its sd is 0 for a coordinate that was taken to stand still.
     """
 
-    STATE = ("_table", "seconds", "updates", "count", "junk", "dark", "forgotten", "log_offset")
+    STATE = (
+        *("_table", "seconds", "updates", "count", "has_times"),
+        *("junk", "dark", "forgotten", "log_offset"),
+    )
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -44,6 +47,7 @@ class History(Stateful):
         self._no_track = [math.nan] * self._dimension + [0.0] * self._dimension
         self.seconds = 0.0
         self.updates = 0
+        self.has_times = False  # whether the readings bring times of their own
         self.count = 0  # all rows that were ever added
         self.junk = 0  # rows that were let go as junk
         self.dark = 0  # rows that were let go as they had no signal
@@ -72,14 +76,27 @@ class History(Stateful):
 
     @property
     def is_timed(self) -> bool:
-        """Whether any time has passed. If not, each update is taken to last one unit."""
-        return self.seconds > 0
+        """Whether time is counted in seconds. If not, each update lasts one unit.
+
+        Times of arrival count only if the config has a drift. Otherwise a slow network or a restart
+        of the daemon would change the estimate.
+        """
+        stream = self.model.stream
+        return self.seconds > 0 and bool(self.has_times or stream.interval or stream.drifts)
+
+    @property
+    def seconds_per_unit(self) -> float:
+        """On average, in one unit of `times`; or 1, if no seconds are known to have passed."""
+        if self.is_timed or not self.seconds:
+            return 1.0
+        return self.seconds / (self.updates - 1)
 
     @property
     def times(self) -> Array:
         return self.notes[:, SECONDS if self.is_timed else UPDATE]
 
-    def begin_update(self, elapsed: float) -> None:
+    def begin_update(self, elapsed: float, has_times: bool) -> None:
+        self.has_times = has_times
         self.seconds += elapsed
         self.updates += 1
 

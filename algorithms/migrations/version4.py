@@ -41,12 +41,14 @@ def upgrade(old: State, models: Sequence[Model]) -> State:
         name: belief[name] for name in ("restarts", "last_stretch", "dropped", "log_past", "age")
     }
     stream.load(stream.state() | kept | {"junk": regime["outliers"]})
+    stream.has_times = old["clock"]["newest"] is not None
     segment = stream.segment
     segment.log_priors = regime["rivals"]["log_priors"]
     segment.gap = regime["history"]["gap"]
     for index, rival in enumerate(segment.rivals):
         rival.engine.load(regime["rivals"]["engines"][index])
         rival.relaxed_to = regime["relaxed_to"]
+        rival.history.has_times = stream.has_times
         _fill(rival, index, belief)
     segment.best = regime["rivals"]["best"]
     if len(segment.leader.history):
@@ -81,6 +83,7 @@ def _fill(rival: Rival, index: int, belief: State) -> None:
             axis = rival.model.space.axes[coordinate]
             z = present.mean[coordinate]
             size = guide["rates"][coordinate] * axis.scaled_slope(z) / axis.slope(z)
+            size *= math.sqrt(history.seconds_per_unit)
             departures.append(Walk(coordinate, float(size), math.log(tuning.WALK_ODDS)))
         for row, coordinate, size in regime["ledger"]["leaps"].tolist():
             update = int(history.notes[min(first + int(row), len(history) - 1), notes.UPDATE])
@@ -124,7 +127,7 @@ def _add(rival: Rival, index: int, table: Array, sds: Array) -> None:
     scores = np.append(scores, np.median(scores) if len(scores) else 0.0)
     for part, score in zip(np.split(table, starts)[1:], scores.tolist(), strict=False):
         old = part[0, width:]
-        history.begin_update(float(old[ELAPSED]) if history.updates else 0.0)
+        history.begin_update(float(old[ELAPSED]) if history.updates else 0.0, history.has_times)
         track = [*old[POINT : POINT + len(sds)], *sds] if old[MODEL] == index else None
         history.add(Readings(relaxed(part[:, :width], 1.0)), score, track)
 

@@ -388,3 +388,16 @@ def test_a_steady_model_does_not_win_by_borrowing_its_rival_s_drift():
     rng = np.random.default_rng(12)
     values = np.cumsum(0.1 * rng.normal(size=1500)) + rng.normal(size=1500)
     assert feed(Estimator.from_dict(stream), values).estimate().best_model == "drifting"
+
+
+def test_times_of_arrival_change_no_estimate_of_a_steady_config_but_only_a_drift_s_unit():
+    rng = np.random.default_rng(13)
+    values = np.cumsum(0.2 * rng.normal(size=300)) + rng.normal(size=300)
+    results = []
+    for arrivals in (np.arange(300.0), np.sort(np.r_[0, rng.uniform(0, 1196, 298), 1196])):
+        found = estimator("x", LEVEL)
+        for value, arrived in zip(values, arrivals, strict=True):
+            found.absorb(Measurement(value=value), arrived)
+        results.append(found.estimate().models["m"])
+    assert results[0].parameters == results[1].parameters
+    assert results[0].drift["x"].mean == pytest.approx(2 * results[1].drift["x"].mean)
