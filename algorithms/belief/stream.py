@@ -6,8 +6,8 @@ since the surprise began. From then on both take in every reading, and the odds 
     (its prior chance) · evidence(readings before) · evidence(the challenger's) / evidence(all),
 
 where each evidence is that of all hypotheses together. So a wrong shape, which one of those can
-explain, is no cause for a restart. Nor is a change that leaves the formula's unknowns where the
-segment has them, so that is one more term under the line. The states are
+explain, is no cause for a restart. Nor is a step of the noise that leaves the formula's unknowns
+where they were, so that is one more term under the line. The states are
 
     no challenger -> a challenger    an alarm, a change or no signal, if one could win at best
     a challenger -> no challenger    the odds are decisive against it, or it is too old
@@ -27,7 +27,7 @@ from nextshot.algorithms.belief.rival import Weighing
 from nextshot.algorithms.belief.segment import Segment
 from nextshot.algorithms.doubt import motion
 from nextshot.algorithms.doubt.assessment import Assessment
-from nextshot.algorithms.doubt.departures import is_dark
+from nextshot.algorithms.doubt.departures import NoiseStep, has, is_dark
 from nextshot.algorithms.doubt.history import COUNTED, SECONDS, UPDATE
 from nextshot.algorithms.engines.base import Engine
 from nextshot.algorithms.engines.budget import Budget
@@ -121,7 +121,7 @@ class Stream(Stateful):
 
         history = leader.history
         if leader.last_change != changed_at and leader.rows_since_change <= tuning.RECENT_ROWS:
-            first = len(history) - int(leader.rows_since_change)
+            first = history.start_of_last(int(leader.rows_since_change))
         elif alarmed_rows:
             first = history.start_of_last(min(alarmed_rows, tuning.RECENT_ROWS))
         elif self.is_dark and not self.challenger:
@@ -203,12 +203,13 @@ class Stream(Stateful):
         """The log Bayes factor that the challenger's unknowns are the segment's, and not new ones.
 
         It is the posterior density of their difference at 0, over its prior density (the ratio of
-        Savage and Dickey). In z, every prior has an sd of 1.
+        Savage and Dickey). In z, every prior has an sd of 1. It counts only beside a step of the
+        noise, which the challenger can fit more freely than the segment.
         """
         best = self.segment.best
         old = assessments[best]
         new = self.challenger and self.challenger.best == best and self.challenger.leader.assessment
-        if not (old and new):
+        if not (old and new and has(old.departures, NoiseStep)):
             return -math.inf
         model = self._models[best]
         own = model.formula_coordinates

@@ -139,6 +139,8 @@ class Scan:
         points = self._points.copy()
         points[:, row:] = points[:, [row]]
         sds = self._expansion.sds + np.zeros(points.shape)
+        # The tracker may have widened itself since then, as it took the loss for a slip.
+        sds[:, row:] = sds[:, [row]]
         return self._proposal(dark, row, points, sds, log_odds, scores)
 
     def _return(self, belief: Gaussian) -> Proposal | None:

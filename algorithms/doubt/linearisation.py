@@ -132,10 +132,12 @@ class Linearisation:
         return (as_real > self.history.rows[:, JUNK]) | (self.history.notes[:, POOLED] > 0)
 
     def log_likelihood_at_best(self, rows: int) -> float:
-        """Of so many last rows, if a fit left them no more than noise."""
-        first = len(self.history) - rows
-        peaks = self._log_peaks[first:] - math.log(min(self.expansion.scale, 1.0)) - 0.5
-        return float(np.fmax(peaks, self.history.rows[first:, JUNK]).sum())
+        """Of so many last rows, if a fit left them no more than noise.
+
+        They are counted from the end, as older rows may have been pooled since this was made.
+        """
+        peaks = self._log_peaks[::-1][:rows] - math.log(min(self.expansion.scale, 1.0)) - 0.5
+        return float(np.fmax(peaks, self.history.rows[::-1][:rows, JUNK]).sum())
 
     @cached_property
     def spreads(self) -> Array:

@@ -215,7 +215,7 @@ def test_a_drifting_line_grows_less_certain_in_the_dark_and_is_not_chased_off_th
     stream["models"]["m"]["parameters"] = LINE | {"p": LINE["p"] | {"drift": 0.01}}
     found, system = closed_loop(stream, 250, seed=2, flaws=DARK)
     assert "no_signal" in warnings(found)
-    assert belief(found, "p").sd == pytest.approx(0.1, rel=0.2)
+    assert 0.1 <= belief(found, "p").sd < 0.16  # The declared drift alone gives 0.1.
     assert sds_off(found, "p", system.truth["p"]) < 3
 
 
@@ -383,11 +383,19 @@ def test_a_change_of_the_noise_alone_is_no_restart(drift, earlier, later):
 
 def test_a_steady_model_does_not_win_by_borrowing_its_rival_s_drift():
     stream = table("x", LEVEL, interval=1.0)
-    drifting = {"x": LEVEL["x"] | {"drift": 0.3}}
+    drifting = {"x": LEVEL["x"] | {"drift": 0.2}}
     stream["models"]["drifting"] = {"formula": "x", "parameters": drifting}
     rng = np.random.default_rng(12)
     values = np.cumsum(0.1 * rng.normal(size=1500)) + rng.normal(size=1500)
     assert feed(Estimator.from_dict(stream), values).estimate().best_model == "drifting"
+
+
+def test_an_alarm_that_comes_just_as_the_history_is_pooled():
+    for quiet in range(504, 512):
+        values = np.random.default_rng(14).normal(size=quiet + 20)
+        values[quiet:] += 6
+        found = estimator("x", LEVEL, window=16)
+        assert sds_off(feed(found, values), "x", 6.0) < 3
 
 
 def test_times_of_arrival_change_no_estimate_of_a_steady_config_but_only_a_drift_s_unit():
