@@ -53,6 +53,7 @@ class Standing(BaseModel):
     quantities: dict[str, Quantity] = Field({}, description="The best model's, targets first.")
     targets: list[str] = []
     stop: Literal["goal", "budget"] | None = Field(None, description="What ended it, if any.")
+    waiting: str | None = Field(None, description="Why nothing has, if its goal is met as written.")
     upstream: list[str] = Field([], description="The streams that it takes priors from.")
     awaited: list[str] = Field([], description="Those of them that it still waits for.")
     warnings: list[Caution] = []

@@ -38,6 +38,8 @@ def status_blocks(standings: Mapping[str, Standing], now: float) -> Iterator[Lin
     for name, each in ranked:
         yield from (Line(f"{name}: {problem}", "red") for problem in each.problems)
         yield from (Line(f"{name}: {warning.message}", "yellow") for warning in each.warnings)
+        if each.waiting:
+            yield Line(f"{name}: The goal is met as written, but {each.waiting}.")
         if each.rejected:
             yield Line(f"{name}: {each.rejected.sentence()}", "yellow")
 

@@ -87,10 +87,10 @@ class Answers:
         if was_held and not reason and self._fresh:
             self._answer(self._fresh, lambda _: False)
 
-    def stop_at(self, position: int) -> str | None:
-        """That of the belief's own design, if it is the one at that position."""
+    def design_at(self, position: int) -> Design | None:
+        """The belief's own design, if it is the one at that position."""
         is_there = self._position == position and not self._is_bridging
-        return self._fresh.stop if self._fresh and is_there else None
+        return self._fresh if is_there else None
 
     def note(self, position: int, record: Record) -> None:
         """A new entry."""

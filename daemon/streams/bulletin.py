@@ -8,7 +8,7 @@ from nextshot.adapters.dashboard.history import Point, figures_of
 from nextshot.algorithms.belief.ageing import Ageing
 from nextshot.algorithms.design.stopping import is_budget
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Caution, Estimate
+from nextshot.algorithms.messages import Caution, Design, Estimate
 from nextshot.algorithms.standing import Quantity, Standing, State
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.streams.first_release import in_old_codes
@@ -37,6 +37,7 @@ class Bulletin:
         self._timer: asyncio.TimerHandle | None = None
         self._measured: float | None = None
         self.stop: str | None = None  # that of the design at `position`
+        self._waiting: str | None = None  # likewise
 
     def clear(self, prior: Estimator) -> None:
         """The belief is being made anew."""
@@ -44,7 +45,13 @@ class Bulletin:
         self._plain: Estimate | None = None
         self.estimate: Estimate | None = None
         self._quantities: dict[str, Quantity] = {}
-        self.position, self.stop = -1, None
+        self.position = -1
+        self.decide(None)
+
+    def decide(self, design: Design | None) -> None:
+        """Take over what the design at `position` says of stopping, if there is that design."""
+        self.stop = design.stop if design else None
+        self._waiting = design.waiting if design else None
         self.refresh()
 
     def post(self, position: int, estimate: Estimate, at: float, measured: float | None) -> None:
@@ -88,6 +95,7 @@ class Bulletin:
             quantities=self._quantities,
             targets=self._ageing.targets,
             stop=("budget" if is_budget(self.stop) else "goal") if self.stop else None,
+            waiting=self._waiting,
             upstream=stream.inheritance.upstream,
             awaited=stream.awaited,
             warnings=warnings,
@@ -136,6 +144,8 @@ class Bulletin:
             return "searching", "No signal: the values shown are from before it went."
         if estimate.health.state == "searching":
             return "searching", "Searching: the belief has not yet settled into one simple peak."
+        if self._waiting:
+            return "tracking", f"The goal is met as written, but {self._waiting}."
         if estimate.health.warnings:
             return "tracking", "Tracking, but there is reason to doubt the estimate."
         return "tracking", "Tracking: the belief has one peak, which each measurement refines."

@@ -272,9 +272,9 @@ class Stream:
         self.chronicle.see_command(entry)
         self._is_taking &= record.command != "prior"
         if record.command == "reset":
-            self._last_estimate = self.bulletin.stop = None
+            self._last_estimate = None
+            self.bulletin.decide(None)
             self.bulletin.caution("refitted", None)
-            self.bulletin.refresh()
             return bool(self.inheritance.origins)
         return record.command in AMENDING
 
@@ -320,8 +320,7 @@ class Stream:
 
     def _note_stop(self, position: int) -> None:
         is_current = position >= self.amendments.reset and not self.awaited
-        self.bulletin.stop = self._answers.stop_at(position) if is_current else None
-        self.bulletin.refresh()
+        self.bulletin.decide(self._answers.design_at(position) if is_current else None)
 
     # In the recorder's turn, on another thread.
 

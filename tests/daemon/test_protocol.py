@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 from nextshot.algorithms.messages import Caution, WarningCode
+from support.daemons import Daemon
 from support.libraries import require_library
 from support.peers import LEVEL, Peer
-from support.services import serving
+from support.services import NOISE, command, serving, slope
 from support.waiting import wait_for
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -28,6 +29,32 @@ def validate():
     return lambda message, kind: jsonschema.validate(
         message, json.loads((DOCS / "schemas" / f"{kind}.json").read_bytes())
     )
+
+
+def require_readable_by_released_clients(peer):
+    """The stored schemas are those of the classes with which the last release parses messages."""
+    require_library("jsonschema")
+    import jsonschema
+
+    released = json.loads(Path(__file__).with_name("released_schemas.json").read_bytes())
+    for kind, schema in released.items():
+        assert peer.messages(kind)
+        for message in list(peer.messages(kind)):
+            jsonschema.Draft202012Validator(schema).validate(message)
+
+
+def test_a_stop_that_is_withheld_is_explained_in_the_design_the_standing_and_the_status(tmp_path):
+    with Daemon(tmp_path, slope("q", "stop.sd.a = 0.1")) as daemon, Peer(daemon.port, "q") as peer:
+        for seq in range(4):  # all at one place, which leaves the range unsurveyed
+            design = peer.send(seq, 2.0 + 0.1 * NOISE[seq], settings={"x": 1.0})
+        assert "stop" not in design
+        why = design["waiting"]
+        peer.latest("q/standing", lambda x: (x["count"], x.get("waiting")) == (4, why))
+        assert json.loads(command(daemon, "status", "--json"))["q"]["waiting"] == why
+        assert why in " ".join(command(daemon, "status").split())
+        command(daemon, "reset")
+        assert "waiting" not in peer.latest("q/standing", lambda x: x["count"] == 0)
+        require_readable_by_released_clients(peer)
 
 
 def test_the_schemas_are_current():
