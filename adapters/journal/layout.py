@@ -4,9 +4,9 @@ import contextlib
 import json
 import os
 import sqlite3
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Sequence, Sized
 from pathlib import Path, PurePath
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 from urllib.parse import quote
 
 from nextshot.adapters.journal.entries import AMENDING, Details, Entry
@@ -50,6 +50,10 @@ PRAGMA cache_size = -512;
 """
 _PAGE_ROWS = 500
 _PAGE_BYTES = 2**21
+# Before version 3.32, SQLite takes 999 variables in a statement, and an entry needs six.
+_STATEMENT_ROWS = 999 // 6
+
+_Item = TypeVar("_Item")
 
 Row = tuple[int, float, Any, str | bytes | None]
 
@@ -139,6 +143,12 @@ def mark_amended(database: sqlite3.Connection) -> None:
 def marks(values: Sized) -> str:
     """One SQL placeholder for each value."""
     return ",".join("?" * len(values))
+
+
+def portions(items: Sequence[_Item]) -> list[Sequence[_Item]]:
+    """The items in order, divided so that each part fits one statement in any SQLite."""
+    starts = range(0, len(items), _STATEMENT_ROWS)
+    return [items[start : start + _STATEMENT_ROWS] for start in starts]
 
 
 def read_meta(database: sqlite3.Connection, key: Literal["seed", "pruned"]) -> int | None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from nextshot.adapters.journal.entries import Command
-from nextshot.adapters.journal.layout import marks
+from nextshot.adapters.journal.layout import marks, portions
 
 Outcome = Literal["accepted", "repeat", "conflict", "void"]  # void: nothing to retract or restore
 
@@ -55,7 +55,8 @@ def sort_out(database: sqlite3.Connection, records: Sequence[Record]) -> list[Ou
             seqs.setdefault(record.run or "", []).append(record.seq)
     known = {
         (run, seq): content
-        for run, numbers in seqs.items()
+        for run, all_numbers in seqs.items()
+        for numbers in portions(all_numbers)
         for seq, content in database.execute(
             "SELECT seq, coalesce(command, '') || coalesce(measurement, '') FROM entries "
             f"WHERE run = ? AND seq IS NOT NULL AND seq IN ({marks(numbers)})",

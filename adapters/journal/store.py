@@ -265,14 +265,20 @@ class Journal:
     def _insert(self, database: sqlite3.Connection, records: Sequence[Record]) -> None:
         if not records:
             return
-        # One statement, as each costs a wait for the interpreter lock while a model is busy.
-        values: list[object] = []
+        stored: list[tuple[object, ...]] = []
         rows: list[Row] = []
         for position, (arrived, run, seq, command, text) in enumerate(records, self.last + 1):
-            values += (position, arrived, run or "", seq, command, text)
+            stored.append((position, arrived, run or "", seq, command, text))
             rows.append((position, arrived, command, text))
-        tuples = ",".join(["(?,?,?,?,?,?)"] * len(records))
-        database.execute(f"INSERT INTO entries VALUES {tuples}", values)
+        # Few statements, as each costs a wait for the interpreter lock while a model is busy.
+        parts = layout.portions(stored)
+        with database:  # which commits a transaction, or rolls it back on an error
+            if len(parts) > 1:
+                database.execute("BEGIN IMMEDIATE")
+            for part in parts:
+                tuples = ",".join(["(?,?,?,?,?,?)"] * len(part))
+                values = [value for row in part for value in row]
+                database.execute(f"INSERT INTO entries VALUES {tuples}", values)
         self._newest = rows if sum(len(row[3] or "") for row in rows) < _AT_HAND_BYTES else []
         self.last, self.last_arrived = rows[-1][:2]
 

@@ -44,6 +44,15 @@ def test_a_numbered_measurement_counts_once_in_any_order(journal, tmp_path):
     assert values(read_journal(tmp_path, "q")[1]) == [3, 1, 2, 4]
 
 
+def test_a_burst_fits_the_999_variables_of_an_old_sqlite(journal, tmp_path):
+    journal._database.setlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER, 999)
+    assert journal.append([reading(seq, seq) for seq in range(1000, 2000)]) == ["accepted"] * 1000
+    # The repeats come last, so that what was inserted before them has to be taken back.
+    outcomes = journal.append([reading(seq, seq) for seq in range(2000)])
+    assert outcomes == ["accepted"] * 1000 + ["repeat"] * 1000
+    assert values(read_journal(tmp_path, "q")[1]) == [*range(1000, 2000), *range(1000)]
+
+
 def test_equal_measurements_with_no_number_all_count(journal):
     assert journal.append([reading(1), reading(1)]) == ["accepted", "accepted"]
 
