@@ -145,6 +145,10 @@ class Estimator(Stateful):
             self.check(measurement)
             self._planner.stands_at(self.intake.extent(measurement))
 
+    def allow_for_clock_step(self, seconds: float) -> None:
+        """The clock of `arrived` was set by so much since the last measurement."""
+        self._clock.allow_for_step(seconds)
+
     def estimate(self) -> Estimate:
         """Everything that is known so far."""
         return self._estimate(quick=False)

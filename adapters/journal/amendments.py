@@ -94,10 +94,9 @@ class Amendments:
         """Whether a new retraction, or its undoing, has a measurement to act on since the reset."""
         if not (which := order.details and order.details.which):
             return self._last_retraction() is not None
+        span = which.span_at(order.arrived or 0.0)
         query = f"{_MEASUREMENTS} AND id > ? AND arrived BETWEEN ? AND ? AND run = coalesce(?, run)"
-        with contextlib.closing(
-            database.execute(query, (self.reset, *which.span, which.run))
-        ) as rows:
+        with contextlib.closing(database.execute(query, (self.reset, *span, which.run))) as rows:
             return any(self._is_retracted(*row) != (order.command == "retract") for row in rows)
 
     def last_kept(self, database: sqlite3.Connection, until: int) -> float | None:
@@ -108,7 +107,7 @@ class Amendments:
     def _is_retracted(self, position: int, arrived: float, run: str) -> bool:
         """The last order that names a measurement decides. None reaches a later measurement."""
         for at, which, retracts in reversed(self._orders):
-            if at > position and which.holds(arrived, run):
+            if at > position and which.holds(arrived, run, self._given_at[at]):
                 return retracts
         return False
 

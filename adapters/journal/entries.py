@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from nextshot.adapters.journal.context import Context, converted
 from nextshot.algorithms.validation import Table
 
 if TYPE_CHECKING:
+    from nextshot.algorithms.config import StreamConfig
     from nextshot.algorithms.estimator import Estimator
     from nextshot.algorithms.messages import Measurement
 
@@ -56,8 +58,12 @@ class Selection(Table):
             ["the measurements" if self.run is None else f"the run {self.run!r}", *parts]
         )
 
-    def holds(self, arrived: float, run: str) -> bool:
-        since, until = self.span
+    def span_at(self, now: float) -> tuple[float, float]:
+        """`since` alone reaches to now, and so spares what a fast clock once dated in the future."""
+        return (self.since, now) if self.since is not None and self.until is None else self.span
+
+    def holds(self, arrived: float, run: str, now: float) -> bool:
+        since, until = self.span_at(now)
         return since <= arrived <= until and self.run in (None, run)
 
 
@@ -75,16 +81,45 @@ class Entry:
     measurement: Measurement | None = None
     command: Command | None = None
     arrived: float | None = None  # seconds since 1970
-    left_out: str | None = None  # why, if taking it in ends the process that tries
+    left_out: str | None = None  # why, if it cannot be taken in
     details: Details | None = None
     retracted: bool = False
+    context: Context | None = None
+
+    def under(self, config: StreamConfig) -> Entry:
+        """The entry with its measurement written so that this config reads it as it was meant.
+
+        It is left out if a setting is in a unit that does not convert to the config's.
+        """
+        measurement = self.measurement
+        if measurement is None or self.context is None:
+            return self
+        update = self.context.noise_fields(measurement, config)
+        left_out = self.left_out
+        settings = converted(measurement.settings, self.context.units, config)
+        for name in sorted(measurement.settings.keys() - settings.keys()):
+            then = self.context.units[name]
+            left_out = f"{name} was measured in {then}, not in {config.settings[name].unit}"
+        if settings != measurement.settings:
+            update["settings"] = settings
+        if not update:
+            return self
+        return replace(
+            self,
+            measurement=measurement.model_copy(update=update),
+            left_out=left_out,
+            context=self.context.model_copy(update={"units": {}}),
+        )
 
     def apply(self, estimator: Estimator) -> None:
         """The one way into a belief, for a live run, a recovery and a replay alike."""
-        if self.measurement is None:
+        if self.context and self.context.clock_step:
+            estimator.allow_for_clock_step(self.context.clock_step)
+        entry = self.under(estimator.config)
+        if entry.measurement is None:
             if self.command == "reset":
                 estimator.reset()
         elif self.retracted:
-            estimator.pass_over(self.measurement, self.arrived)
-        elif not self.left_out:
-            estimator.absorb(self.measurement, self.arrived)
+            estimator.pass_over(entry.measurement, self.arrived)
+        elif not entry.left_out:
+            estimator.absorb(entry.measurement, self.arrived)

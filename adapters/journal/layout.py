@@ -9,13 +9,16 @@ from pathlib import Path, PurePath
 from typing import Any, Literal, TypeVar
 from urllib.parse import quote
 
+from nextshot.adapters.journal.context import Context, has_context, take_context
 from nextshot.adapters.journal.entries import AMENDING, Details, Entry
 from nextshot.adapters.journal.state_folder import DamageError, StorageError
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import Measurement
 
-FORMAT_VERSION = 2
-_FIRST_VERSION = 1  # a journal has it until it holds an amendment, so an older release can go on
+# A journal has the lowest version that its entries need, so that an older release can go on.
+FORMAT_VERSION = 3  # A measurement has a context.
+_AMENDED_VERSION = 2
+_FIRST_VERSION = 1
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -26,7 +29,7 @@ CREATE TABLE entries (
     run TEXT NOT NULL,
     seq INTEGER,
     command TEXT,
-    measurement TEXT  -- JSON, as on the wire; or a command's details
+    measurement TEXT  -- JSON, as on the wire with any context; or a command's details
 );
 CREATE UNIQUE INDEX numbered ON entries (run, seq) WHERE seq IS NOT NULL;
 CREATE INDEX commands ON entries (id) WHERE command IS NOT NULL;
@@ -136,8 +139,16 @@ def _remove(path: Path, *suffixes: str) -> None:
         Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 
-def mark_amended(database: sqlite3.Connection) -> None:
-    database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+def version_for(command: str | None, text: str | None) -> int:
+    """The lowest format that can hold this entry."""
+    if has_context(text):
+        return FORMAT_VERSION
+    return _AMENDED_VERSION if command in AMENDING else _FIRST_VERSION
+
+
+def raise_version(database: sqlite3.Connection, version: int) -> None:
+    if database.execute("PRAGMA user_version").fetchone()[0] < version:
+        database.execute(f"PRAGMA user_version = {version}")
 
 
 def marks(values: Sized) -> str:
@@ -196,6 +207,9 @@ def decode_entry(row: Row) -> Entry | None:
         if command in AMENDING:
             details = Details.model_validate_json(measurement or b"")
             return Entry(command=command, arrived=arrived, details=details)
-        return Entry(Measurement.model_validate_json(measurement or b""), arrived=arrived)
+        found = Measurement.model_validate_json(measurement or b"")
+        stored = take_context(found)
+        context = None if stored is None else Context.model_validate(stored)
+        return Entry(found, arrived=arrived, context=context)
     except ValueError:
         return None

@@ -6,6 +6,7 @@ import sqlite3
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+from nextshot.adapters.journal.context import CONTEXT_KEY
 from nextshot.adapters.journal.entries import Command
 from nextshot.adapters.journal.layout import marks, portions
 
@@ -76,8 +77,15 @@ def sort_out(database: sqlite3.Connection, records: Sequence[Record]) -> list[Ou
 
 
 def _same(stored: str | None, sent: str | None) -> bool:
-    """A resend may have its keys in another order."""
+    """A resend may have its keys in another order, and may come under another config."""
     try:
-        return stored == sent or bool(json.loads(stored or "") == json.loads(sent or ""))
+        return stored == sent or _as_sent(stored) == _as_sent(sent)
     except ValueError:
         return False
+
+
+def _as_sent(text: str | None) -> object:
+    fields = json.loads(text or "")
+    if isinstance(fields, dict):
+        fields.pop(CONTEXT_KEY, None)
+    return fields

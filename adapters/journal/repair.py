@@ -15,9 +15,10 @@ from nextshot.adapters.journal.layout import (
     decode_entry,
     decode_left_out,
     drafting,
-    mark_amended,
+    raise_version,
     read_page,
     verify,
+    version_for,
 )
 from nextshot.adapters.journal.salvage import Salvage
 from nextshot.adapters.journal.state_folder import DamageError
@@ -76,7 +77,7 @@ def _fill(database: sqlite3.Connection, salvage: Salvage) -> int:
     for each in reversed(salvage.checkpoints[:2]) if salvage.pruned else ():
         position = min(each.position, max(salvage.last, salvage.pruned))
         insert_checkpoint(database, each._replace(position=position))
-    if database.execute("SELECT 1 FROM entries WHERE command || measurement > ''").fetchone():
-        mark_amended(database)
+    saved = database.execute("SELECT command, measurement FROM entries")
+    raise_version(database, max((version_for(*row) for row in saved), default=0))
     database.execute("COMMIT")
     return int(database.execute("SELECT count(*) - count(command) FROM entries").fetchone()[0])

@@ -19,9 +19,9 @@ from nextshot.adapters.journal.entries import AMENDING, Command, Entry
 from nextshot.adapters.journal.layout import Row, connect, decode_entry, marks, read_meta, read_page
 from nextshot.adapters.journal.reading import StoredJournal
 from nextshot.adapters.journal.records import Numbering, Outcome, Record, sort_out
+from nextshot.adapters.journal.retention import Retention
 from nextshot.adapters.journal.state_folder import DamageError, StorageError
 
-_PRUNE_ROWS = 20_000
 _AT_HAND_BYTES = 2**14
 
 
@@ -38,6 +38,8 @@ class Journal:
         self._database: sqlite3.Connection | None = None
         self._newest: list[Row] = []
         self.numbering = Numbering()
+        self._retention = Retention()
+        self._version = 0  # The file is known to have this format, or a later one.
         try:
             if path.exists():
                 layout.verify(path)
@@ -152,7 +154,7 @@ class Journal:
         with self._using() as database:
             return select_checkpoints(database)
 
-    def exchange(self, key: Literal["fixed", "left_out"], text: str) -> str | None:
+    def exchange(self, key: Literal["fixed", "left_out", "context"], text: str) -> str | None:
         """Store a note, and return the one that it replaces."""
         with self._using() as database:
             if (former := _note(database, key)) != text:
@@ -170,11 +172,7 @@ class Journal:
     def prune(self, before: float) -> None:
         """Delete some measurements that arrived before that time and that both checkpoints hold."""
         with self._using() as database:
-            (until,) = database.execute(
-                "SELECT max(id) FROM entries WHERE id > ?1 AND id <= ?1 + ?2 AND arrived < ?3 "
-                "AND id < (SELECT min(position) FROM checkpoints)",
-                (self.pruned, _PRUNE_ROWS, before),
-            ).fetchone()
+            until = self._retention.last_to_delete(database, self.pruned, before)
             if until is not None:
                 database.execute("BEGIN IMMEDIATE")
                 database.execute(
@@ -258,13 +256,16 @@ class Journal:
             order, database
         ):
             return "void"
-        layout.mark_amended(database)
         self._insert(database, [record])
         return outcome
 
     def _insert(self, database: sqlite3.Connection, records: Sequence[Record]) -> None:
         if not records:
             return
+        version = max(layout.version_for(each.command, each.measurement) for each in records)
+        if version > self._version:
+            layout.raise_version(database, version)
+            self._version = version
         stored: list[tuple[object, ...]] = []
         rows: list[Row] = []
         for position, (arrived, run, seq, command, text) in enumerate(records, self.last + 1):

@@ -25,6 +25,11 @@ class Clock(Stateful):
         self.pace = 0.0  # the running mean of log(the gap between arrivals / `interval`)
         self._owed = 0.0
 
+    def allow_for_step(self, seconds: float) -> None:
+        """The clock of arrival was set by so much, which is no time that has passed."""
+        if self.arrived is not None:
+            self.arrived += seconds
+
     def pass_over(self, time: float | None, arrived: float | None) -> None:
         """A measurement that is left out still took its time, which the next one is given."""
         if self.started:

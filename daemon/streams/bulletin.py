@@ -1,6 +1,7 @@
 """What a stream says of itself: its estimate with the daemon's own warnings, and its standing."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
@@ -56,6 +57,7 @@ class Bulletin:
 
     def post(self, position: int, estimate: Estimate, at: float, measured: float | None) -> None:
         self._plain, self.position, self._measured = estimate, position, measured
+        self._mend_measured()
         self._quantities = self._ageing.quantities(estimate)
         self._stream.chronicle.add(Point(position, at, estimate.count, figures_of(estimate)))
         self._publish()
@@ -81,6 +83,7 @@ class Bulletin:
         if self.estimate and (old := in_old_codes(self.estimate, self._stream.reception.last_run)):
             self._send("estimate", old.model_dump_json(exclude_none=True), retain=False)
             self._send("estimate", self.estimate.model_dump_json(exclude_none=True))
+        self._mend_measured()
         if self._published and self._published.problems != self._problems():
             self.refresh()
 
@@ -102,6 +105,12 @@ class Bulletin:
             problems=self._problems(),
             rejected=stream.chronicle.rejected,
         )
+
+    def _mend_measured(self) -> None:
+        """A date in the future is from a clock that was fast, and would keep the stream from ageing."""
+        if self._measured and self._measured > time.time():
+            self._measured = time.time()
+            self.refresh()
 
     def _publish(self) -> None:
         if (plain := self._plain) is None:

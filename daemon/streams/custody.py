@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nextshot.adapters.journal.amendments import Amendments
+from nextshot.adapters.journal.context import Context, has_context
 from nextshot.adapters.journal.records import Outcome, Record
 from nextshot.adapters.journal.state_folder import (
     DamageError,
@@ -19,7 +20,7 @@ from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Caution
 from nextshot.daemon.logs import ThrottledLog
-from nextshot.daemon.streams.fixed_values import note_fixed_values
+from nextshot.daemon.streams.config_edits import note_edits
 
 
 class Contents(NamedTuple):
@@ -38,6 +39,7 @@ class Custody:
     def __init__(self, folder: Path, name: str, prior: Estimator) -> None:
         self._folder, self._name, self._lock_name = folder, name, f"{name}.lock"
         self._prior, self._log = prior, ThrottledLog(stream=name)
+        self._context = Context.of(prior.config)
         self.journal: Journal | None = None
         self._held = contextlib.ExitStack()
         self._trouble = ""
@@ -72,12 +74,14 @@ class Custody:
 
     def reconfigure(self, prior: Estimator) -> Caution | None:
         self._prior = prior
+        self._context = Context.of(prior.config)
         return self._note_config(journal) if (journal := self.journal) else None
 
     def append(self, records: Sequence[Record]) -> list[Outcome]:
+        """A measurement that has no context yet gets that of the present config."""
         if (journal := self.journal) is None:
             raise StorageError(self._trouble)
-        return journal.append(records)
+        return journal.append(list(map(self._with_context, records)))
 
     def tend(self) -> None:
         """Not at the same time as `append`."""
@@ -95,11 +99,17 @@ class Custody:
     def close(self) -> None:
         self._held.close()
 
+    def _with_context(self, record: Record) -> Record:
+        text = record.measurement
+        if record.command or text is None or has_context(text):
+            return record
+        return record._replace(measurement=self._context.added_to(text))
+
     def _note_config(self, journal: Journal) -> Caution | None:
         with contextlib.suppress(StorageError):
             if self._prior.config.seed not in (None, journal.seed):
                 journal.reseed(self._prior.seed)
-            return note_fixed_values(self._prior.config, journal)
+            return note_edits(self._prior.config, journal, self._log)
         return None
 
     def _keep_in_place(self, journal: Journal) -> None:

@@ -111,12 +111,15 @@ class Follower:
             self._ahead.extend(self._journal.read(self.position))
         (position, entry), seconds = self._ahead.popleft(), []
         if entry is not None:
-            entry, self.arrived = self._amendments.amended(position, entry), entry.arrived
+            entry = self._amendments.amended(position, entry).under(self._config)
+            self.arrived = entry.arrived
         if entry is None:
             self._skip(position, "the entry is damaged")
         elif position in self._faulty and not entry.retracted:
             self.skipped += 1
             self._work += _WORK_SECONDS  # save at once, so that the next fault need not come here
+        elif entry.left_out and not entry.retracted:
+            self._skip(position, entry.left_out)
         else:
             seconds = [self._apply(position, entry)] * (entry.command is None)
         if self.loaded:

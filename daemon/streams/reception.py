@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+from nextshot.adapters.journal.context import Context, take_context
 from nextshot.adapters.journal.entries import Command
 from nextshot.adapters.journal.layout import Row
 from nextshot.adapters.journal.records import Record
@@ -32,36 +33,51 @@ class Reception:
         reject: Callable[..., None],
         head_start: Callable[[Row], None],
     ) -> None:
-        self.prior, self._recorder, self._meters = prior, recorder, meters
+        self._recorder, self._meters = recorder, meters
         self._log, self._reject, self._head_start = log, reject, head_start
+        self.configure(prior)
         self.take_up(None, None)
+
+    @property
+    def idle_seconds(self) -> float:
+        return time.monotonic() - self._measured_at
+
+    def configure(self, prior: Estimator) -> None:
+        self._prior = prior
+        self._context = Context.of(prior.config)
 
     def take_up(self, journal: Journal | None, newest: str | None) -> None:
         run = identify((newest or "").encode()).get("run")
         self.last_run = run if isinstance(run, str) else None
         arrived = journal.last_arrived if journal else None
         self._journal, self._clock = journal, ArrivalClock(arrived)
-        self.last_measured = min(arrived or time.time(), time.time())
+        idle = max(time.time() - arrived, 0.0) if arrived else 0.0
+        self._measured_at = time.monotonic() - idle
 
     def measurement(self, payload: bytes, retained: bool, foreign: bool = False) -> None:
         try:
             check_size(payload)
-            config = self.prior.config
+            config = self._prior.config
             found = map_payload(payload, config) if foreign else parse_measurement(payload)
             # A retained message comes again at each connection. Only its number can show that.
             if retained and (found.seq is None or not self._journal or self._journal.pruned):
                 self._meters.outcomes["retained"].inc()
                 self._log("info", "retained measurement ignored")
                 return
-            self.prior.check(found)
+            take_context(found)  # That is for the daemon to say.
+            self._prior.check(found)
             text = found.model_dump_json(exclude_none=True)
         except Exception as error:  # whatever a payload sets off, the connection must outlive it
             self._meters.outcomes["rejected"].inc()
             reason = str(error) if isinstance(error, InputError) else repr(error)
             self._reject(reason, True, **identify(payload))
             return
-        self.last_measured, self.last_run = time.time(), found.run
-        if not self.offer(found.run, found.seq, None, text):
+        self._measured_at = time.monotonic()
+        self.last_run = found.run
+        arrived, step = self._clock.read()
+        context = self._context.model_copy(update={"clock_step": step}) if step else self._context
+        record = Record(arrived, found.run, found.seq, None, context.added_to(text))
+        if not self._offer_measurement(record):
             self._meters.outcomes["shed"].inc()
             self._log("error", "measurement shed", run=found.run, seq=found.seq)
 
@@ -77,11 +93,12 @@ class Reception:
         if not self.offer(order.run, order.seq, order.command, order.details):
             self._log("error", "command shed", command=order.command)
 
-    def offer(
-        self, run: str | None, seq: int | None, command: Command | None, text: str | None
-    ) -> bool:
-        """False if there is no room."""
-        record, journal = Record(self._clock.now(), run, seq, command, text), self._journal
-        if journal and not (command or self._recorder.waiting) and journal.numbering.is_new(record):
-            self._head_start((journal.last + 1, record.arrived, None, text))
+    def offer(self, run: str | None, seq: int | None, command: Command, text: str | None) -> bool:
+        """Hands on a command. False if there is no room."""
+        return self._recorder.offer(Record(time.time(), run, seq, command, text))
+
+    def _offer_measurement(self, record: Record) -> bool:
+        journal = self._journal
+        if journal and not self._recorder.waiting and journal.numbering.is_new(record):
+            self._head_start((journal.last + 1, record.arrived, None, record.measurement))
         return self._recorder.offer(record)

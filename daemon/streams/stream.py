@@ -109,7 +109,7 @@ class Stream:
 
     @property
     def idle_seconds(self) -> float:
-        return max(time.time() - self.reception.last_measured, 0)
+        return self.reception.idle_seconds
 
     def close(self) -> None:
         self.chronicle.mark_rejections()
@@ -137,7 +137,9 @@ class Stream:
 
     async def recent(self, count: int) -> list[Entry]:
         """Up to `count` of the newest entries since the last reset. May raise StorageError."""
-        return await asyncio.to_thread(self._journal.recent, count) if self._journal else []
+        stored = await asyncio.to_thread(self._journal.recent, count) if self._journal else []
+        entries = (each.under(self.config) for each in stored)
+        return [each for each in entries if not each.left_out]
 
     async def predict(
         self, settings: Mapping[str, Sequence[float]], model: str | None = None
@@ -193,7 +195,7 @@ class Stream:
     def _configure(self, prior: Estimator) -> None:
         self._prior, self.config, self.intake = prior, prior.config, prior.intake
         self.inheritance = Inheritance(self.config, self._around.standing_of)
-        self.reception.prior = prior
+        self.reception.configure(prior)
         self.inference.configure(self.config)
 
     def _take_up(self, found: Contents) -> None:

@@ -1,9 +1,11 @@
 import contextlib
 import json
 import sqlite3
+import time
 
 import pytest
 
+from nextshot.adapters.journal.context import Context
 from nextshot.adapters.journal.records import Record
 from nextshot.adapters.journal.state_folder import StorageError, hold_lock, journal_path
 from nextshot.adapters.journal.store import Checkpoint, Journal, read_journal
@@ -99,6 +101,46 @@ def test_pruning_spares_commands_young_entries_and_what_a_checkpoint_lacks(journ
     journal.save(Checkpoint(5, 0, "f", b""))
     journal.prune(before=5.0)
     assert values(read_journal(tmp_path, "q")[1]) == ["pause", 4, 5]
+
+
+def test_a_wrong_date_neither_gets_young_entries_deleted_nor_keeps_old_ones(journal, tmp_path):
+    now = time.time()
+    dates = [now - 500, now + 1e7, now - 400, now - 10, 0.0, now - 5]
+    journal.append([reading(value, arrived=date) for value, date in enumerate(dates)])
+    journal.save(Checkpoint(6, 0, "f", b""))
+    journal.prune(before=now - 100)
+    assert values(read_journal(tmp_path, "q")[1]) == [3, 4, 5]
+
+
+def test_nothing_is_deleted_by_a_clock_that_has_just_jumped_ahead(journal, monkeypatch):
+    now, steady = time.time(), time.monotonic()
+    journal.append([reading(value, arrived=now) for value in range(3)])
+    journal.save(Checkpoint(3, 0, "f", b""))
+    for waited, pruned in ((0, 0), (3600, 0), (90_000, 2)):
+        monkeypatch.setattr(time, "time", lambda x=waited: now + 1e7 + x)
+        monkeypatch.setattr(time, "monotonic", lambda x=waited: steady + x)
+        journal.prune(before=now + 1e6)
+        assert journal.pruned == pruned
+
+
+def test_a_retraction_up_to_now_spares_what_a_fast_clock_dated_later(journal, tmp_path):
+    journal.append([reading(1, arrived=9000.0), reading(2, arrived=20.0)])
+    order = Record(30.0, None, None, "retract", '{"which": {"since": 15.0}}')
+    assert journal.append([order]) + journal.append([order]) == ["accepted", "void"]
+    assert [each.retracted for each in read_journal(tmp_path, "q")[1]][:2] == [False, True]
+
+
+def test_a_journal_has_the_lowest_format_that_its_entries_need(journal):
+    counted = Context(shots=5).added_to('{"value": 1}')
+    for record, version in [
+        (reading(1), 1),
+        (Record(2.0, None, None, "retract", '{"which": {"until": 5.0}}'), 2),
+        (Record(3.0, None, None, None, counted), 3),
+        (Record(4.0, None, None, "restore", "{}"), 3),
+    ]:
+        assert journal.append([record]) == ["accepted"]
+        with contextlib.closing(sqlite3.connect(journal.path)) as database:
+            assert database.execute("PRAGMA user_version").fetchone() == (version,)
 
 
 def test_nothing_is_written_to_a_journal_that_was_taken_away(journal, tmp_path):

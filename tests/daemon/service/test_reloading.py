@@ -39,8 +39,8 @@ def test_streams_are_added_changed_and_removed_and_no_other_is_touched(tmp_path)
         before, untouched = slope_in(changed.estimate()), same.estimate()
         designs = len(peer.heard["same/design"])
         source = 'source.topic = "lab/new"\nsource.fields = { x = "x", value = "y" }'
-        noisier = slope("changed", "seed = 7").replace("0.1", "0.2")
-        daemon.configure("[workers]\ncount = 1\n" + slope("same") + noisier + slope("new", source))
+        flatter = slope("changed", "seed = 7", model='formula = "a*x/2"').replace("5.0", "9.0")
+        daemon.configure("[workers]\ncount = 1\n" + slope("same") + flatter + slope("new", source))
         assert command(daemon, "reload").splitlines() == [
             "Added: new",
             "Changed: changed",
