@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
+from nextshot.adapters.journal.context import CONTEXT_KEY, Context
 from nextshot.adapters.journal.entries import Command, Details, Entry
 from nextshot.adapters.recordings.cells import is_comment
 from nextshot.adapters.recordings.lines import Line
@@ -16,8 +17,10 @@ from nextshot.algorithms.messages import Measurement
 from nextshot.algorithms.validation import parse, quote
 
 VERSION_KEY = "nextshot"
-VERSION = 2
-_FIRST_VERSION = 1  # a record has it unless it is amended or amends, so older releases read it
+# A record has the lowest version that it needs, so that older releases read it.
+VERSION = 3  # It has a context.
+_AMENDED_VERSION = 2
+_FIRST_VERSION = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +41,7 @@ class _Added(BaseModel):
     nextshot_left_out: str | None = None
     nextshot_retracted: Annotated[bool, Field(strict=True)] = False
     nextshot_details: Details | None = None
+    nextshot_context: Context | None = None
     own: dict[str, Any] = Field({}, description="The instrument's fields named like these.")
 
 
@@ -57,17 +61,24 @@ def to_fields(entry: Entry, seed: int) -> dict[str, Any]:
         fields["nextshot_retracted"] = True
     if entry.details:
         fields["nextshot_details"] = entry.details.model_dump(mode="json", exclude_none=True)
+    if entry.context:
+        fields[CONTEXT_KEY] = entry.context.model_dump(mode="json", exclude_defaults=True)
     if entry.arrived is not None:
         fields["arrived"] = entry.arrived
-    version = VERSION if entry.retracted or entry.details else _FIRST_VERSION
-    return fields | {"seed": seed, VERSION_KEY: version}
+    return fields | {"seed": seed, VERSION_KEY: _version_for(entry)}
+
+
+def _version_for(entry: Entry) -> int:
+    if entry.context:
+        return VERSION
+    return _AMENDED_VERSION if entry.retracted or entry.details else _FIRST_VERSION
 
 
 def from_fields(line: int, fields: object) -> Record:
     """MeasurementError for a bad record; InputError for one that this release cannot know."""
     if not isinstance(fields, dict):
         raise MeasurementError(f"should be a JSON object, not {quote(fields)}")
-    if (version := fields.get(VERSION_KEY, VERSION)) not in (_FIRST_VERSION, VERSION):
+    if (version := fields.get(VERSION_KEY, VERSION)) not in range(_FIRST_VERSION, VERSION + 1):
         raise InputError(
             f"line {line} is in format {quote(version)} and this release reads up to {VERSION}; "
             "upgrade nextshot"
@@ -82,7 +93,8 @@ def from_fields(line: int, fields: object) -> Record:
         return Record(line, entry, added.seed)
     measurement = parse(Measurement, fields | added.own, MeasurementError)
     left_out, retracted = added.nextshot_left_out, added.nextshot_retracted
-    entry = Entry(measurement, None, added.arrived, left_out, retracted=retracted)
+    context = added.nextshot_context
+    entry = Entry(measurement, None, added.arrived, left_out, retracted=retracted, context=context)
     return Record(line, entry, added.seed)
 
 

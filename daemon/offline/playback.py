@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
@@ -76,7 +77,9 @@ class Playback:
         try:
             self._along = None
             found = open_records(self._source, self._part, self._columns, self.skips, on_progress)
-            usable = without_repeats(filter(self._is_usable, found), self.skips)
+            usable = without_repeats(
+                filter(self._is_usable, map(self._as_meant, found)), self.skips
+            )
             # Only by its first record is a file known to be a table.
             usable = chain(list(islice(usable, 1)), usable)
             yield from as_traces(usable, self._along) if self._along else usable
@@ -93,6 +96,11 @@ class Playback:
             return Columns.of(self.config, self._checker.channels)
         except ConfigError as error:
             raise ConfigError(f"streams.{self.stream}.{error}") from None
+
+    def _as_meant(self, record: Record) -> Record:
+        """An export keeps the shots, the sigma and the units with which a measurement arrived."""
+        entry = record.entry
+        return replace(record, entry=entry.under(self.config)) if entry.context else record
 
     def _is_usable(self, record: Record) -> bool:
         measurement = record.entry.measurement
