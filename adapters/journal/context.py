@@ -26,7 +26,7 @@ class Context(Table):
 
     shots: Annotated[int, Field(ge=1, le=10**15)] | None = None
     sigma: _Sigma | dict[str, _Sigma] | None = None
-    units: dict[str, str] = {}
+    units: dict[str, str] = Field({})
     clock_step: float = Field(0.0, description="Seconds by which the host's clock was just set.")
 
     @classmethod

@@ -59,7 +59,7 @@ class Selection(Table):
         )
 
     def span_at(self, now: float) -> tuple[float, float]:
-        """`since` alone reaches to now, and so spares what a fast clock once dated in the future."""
+        """`since` alone reaches to now, and so spares what a fast clock once dated later."""
         return (self.since, now) if self.since is not None and self.until is None else self.span
 
     def holds(self, arrived: float, run: str, now: float) -> bool:

@@ -107,7 +107,7 @@ class Bulletin:
         )
 
     def _mend_measured(self) -> None:
-        """A date in the future is from a clock that was fast, and would keep the stream from ageing."""
+        """A date in the future is from a clock that was fast, and would stop the stream ageing."""
         if self._measured and self._measured > time.time():
             self._measured = time.time()
             self.refresh()

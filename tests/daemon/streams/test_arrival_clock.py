@@ -12,7 +12,7 @@ from support.services import serving
 
 
 def gaps(latest, walls):
-    """The seconds that count for drift, with one reading a second. The first of `walls` is the start."""
+    """The seconds that count for drift, with one reading a second from the start, `walls[0]`."""
     now = [walls[0], 0]
     clock, found, last = ArrivalClock(latest, lambda: now[0], lambda: now[1]), [], latest
     for now[:] in zip(walls[1:], itertools.count(1)):

@@ -73,8 +73,17 @@ def test_a_setting_in_a_unit_that_does_not_convert_is_left_out_with_the_reason()
 
 @pytest.mark.parametrize(
     ("then", "now", "power"),
-    [("us", "µs", 0), ("usec", "ns", 3), ("mT", "T", -3), ("m", "mm", 3), ("kOhm", "Ω", 3)]
-    + [("min", "in", None), ("T", "G", None), ("mm^2", "m^2", None), ("Pa", "a", None)],
+    [
+        ("us", "µs", 0),
+        ("usec", "ns", 3),
+        ("mT", "T", -3),
+        ("m", "mm", 3),
+        ("kOhm", "Ω", 3),
+        ("min", "in", None),
+        ("T", "G", None),
+        ("mm^2", "m^2", None),
+        ("Pa", "a", None),
+    ],
 )
 def test_only_the_prefix_of_a_known_unit_converts(then, now, power):
     assert powers_of_ten(then, now) == power
