@@ -12,7 +12,7 @@ from nextshot.algorithms.chain import with_taken
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import InputError, MeasurementError, SnapshotError
 from nextshot.daemon.offline.replay import Run
-from nextshot.daemon.streams.user_code import fingerprint_of
+from nextshot.daemon.streams.fingerprints import fingerprint_of, fits
 
 
 def present_belief(config: StreamConfig, journal: StoredJournal) -> Estimator:
@@ -22,7 +22,11 @@ def present_belief(config: StreamConfig, journal: StoredJournal) -> Estimator:
     taken = with_taken(config, amendments.taken)
     fingerprint = fingerprint_of(taken, amendments.fingerprint)
     for each in reversed(journal.checkpoints):
-        if each.snapshot and each.fingerprint == fingerprint and each.position >= amendments.reset:
+        if (
+            each.snapshot
+            and fits(each.fingerprint, fingerprint)
+            and each.position >= amendments.reset
+        ):
             with contextlib.suppress(SnapshotError):
                 estimator, position = Estimator.restore(taken, each.snapshot), each.position
     if not position and journal.pruned > amendments.reset:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
 import structlog
@@ -19,7 +19,7 @@ from nextshot.daemon.streams.stream import Stream, Surroundings
 from nextshot.daemon.streams.user_code import forget_edited, note_code, sources_of
 
 _LEAVE_SECONDS = 4.0
-_Identity = tuple[StreamConfig, str, list[bytes | None]]
+_Identity = tuple[StreamConfig, str, Sequence[object]]
 
 
 class Plan(NamedTuple):

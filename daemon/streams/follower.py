@@ -19,7 +19,7 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Measurement
-from nextshot.daemon.streams.user_code import fingerprint_of
+from nextshot.daemon.streams.fingerprints import fingerprint_of, fits
 
 # A checkpoint is due after this much work, which is what a restart has to do again.
 _WORK_SECONDS = 0.5
@@ -66,6 +66,7 @@ class Follower:
         self._ahead: deque[tuple[int, Entry | None]] = deque()
         self._faulty: set[int] = set()
         self._saved_position, self._saved_at, self._work = 0, -float("inf"), 0.0
+        self._has_old_fingerprint = False  # It fits, but would miss the next edit of a helper.
         self.position = self.skipped = 0
         self.paused = False
         self.arrived: float | None = None  # of the last entry that was stepped over
@@ -88,6 +89,7 @@ class Follower:
         prior = Estimator(self._config)  # which imports the modules for the fingerprint
         self._fingerprint = fingerprint_of(self._config, amendments.fingerprint)
         self._faulty.update(self._journal.left_out(fingerprint_of(self._given)))
+        self._has_old_fingerprint = False
         estimator, position, skipped = self._restore(reset) or (prior, reset, 0)
         if position < self._journal.pruned:
             self._log(
@@ -128,7 +130,7 @@ class Follower:
 
     @property
     def unsaved(self) -> bool:
-        return self.loaded and self.position != self._saved_position
+        return self.loaded and (self.position != self._saved_position or self._has_old_fingerprint)
 
     @property
     def checkpoint_due(self) -> bool:
@@ -140,6 +142,7 @@ class Follower:
         snapshot = self.estimator.snapshot()
         self._journal.save(Checkpoint(self.position, self.skipped, self._fingerprint, snapshot))
         self._saved_position = self.position
+        self._has_old_fingerprint = False
         self._faulty = {position for position in self._faulty if position > self.position}
 
     def _apply(self, position: int, entry: Entry) -> float:
@@ -181,7 +184,7 @@ class Follower:
         for position, skipped, fingerprint, snapshot in checkpoints:
             if snapshot is None or position > self._journal.last:
                 self._log("warning", "checkpoint unusable", reason="it is damaged")
-            elif fingerprint != self._fingerprint:
+            elif not fits(fingerprint, self._fingerprint):
                 if self._amendments.fingerprint or self._amendments.taken:
                     self._log("info", "rebuilding", reason="its config or its entries have changed")
                 else:
@@ -189,7 +192,10 @@ class Follower:
                 return None
             elif position >= reset:
                 try:
-                    return Estimator.restore(self._config, snapshot), position, skipped
+                    restored = Estimator.restore(self._config, snapshot)
                 except MODEL_FAULTS as error:
                     self._log("warning", "checkpoint unusable", reason=str(error))
+                else:
+                    self._has_old_fingerprint = fingerprint != self._fingerprint
+                    return restored, position, skipped
         return None

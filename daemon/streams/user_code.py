@@ -1,86 +1,101 @@
-"""The Python modules that a config names, which may be edited while the daemon runs.
+"""The Python modules that a config names, and their helpers, which may be edited at any time.
 
 The daemon goes on with the code that it accepted, at its start or at a reload, and hands that to
 its workers.
 """
 
 import contextlib
-import hashlib
 import importlib
 import importlib.util
 import sys
 import threading
 from collections.abc import Iterable
+from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
+from types import CodeType
 from typing import NamedTuple
 
 from nextshot.algorithms.config import StreamConfig
+from nextshot.daemon.streams.sources import Module, Sources, sources_on_disk
 
-_as_imported: dict[str, bytes] = {}
+_as_imported: dict[str, Sources] = {}  # by the module that a config names
+_adopted: dict[str, Module] = {}  # In a worker, these take the place of the files.
 _lock = threading.Lock()
 
 
 class Code(NamedTuple):
     search_path: list[str]
-    sources: dict[str, bytes]
-
-
-def fingerprint_of(config: StreamConfig, amendments: str = "") -> str:
-    """The config's own, and the source of each module. Those must have been imported."""
-    digest, sources = hashlib.sha256(config.fingerprint().encode()), note_code(config).sources
-    for name in config.modules:
-        digest.update(sources.get(name, b""))
-    digest.update(amendments.encode())
-    return digest.hexdigest()
+    sources: dict[str, Sources]
 
 
 def note_code(config: StreamConfig) -> Code:
     """As it was when this was first called after its import."""
     for name in config.modules:
-        if name not in _as_imported and (source := _on_disk(name)) is not None:
-            _as_imported[name] = source
+        if name not in _as_imported and (sources := sources_on_disk(name)):
+            _as_imported[name] = sources
     return Code(list(sys.path), {x: _as_imported[x] for x in config.modules if x in _as_imported})
 
 
-def sources_of(config: StreamConfig) -> list[bytes | None]:
-    """As they are on disk, of those that have been imported."""
-    return list(map(_on_disk, config.modules))
+def sources_of(config: StreamConfig) -> list[Sources | None]:
+    """As they are on disk."""
+    importlib.invalidate_caches()
+    return list(map(sources_on_disk, config.modules))
 
 
 def forget_edited(modules: Iterable[str]) -> None:
     """So that the next estimator imports them afresh. Those that exist keep the code they have."""
     importlib.invalidate_caches()
-    for name in modules:
-        if name in _as_imported and _on_disk(name) != _as_imported[name]:
+    wanted = set(modules)
+    for sources in filter(None, map(sources_on_disk, list(wanted))):
+        wanted.update(sources.modules)
+    # A helper may have been imported for another model, which is then out of date too.
+    related = [name for name, x in _as_imported.items() if not wanted.isdisjoint(x.modules)]
+    for name in [name for name in related if sources_on_disk(name) != _as_imported[name]]:
+        stale = _as_imported.pop(name)
+        for module in stale.modules.values():
             # Python takes a cached copy for current if the size and the second are the same.
-            with contextlib.suppress(OSError, KeyError, AttributeError, TypeError):
-                Path(vars(sys.modules[name])["__cached__"]).unlink()
-            sys.modules.pop(name, None)
-            _as_imported.pop(name, None)
+            with contextlib.suppress(OSError, NotImplementedError):
+                Path(importlib.util.cache_from_source(module.path)).unlink()
+        _unload(stale)
 
 
 def adopt_code(code: Code) -> None:
     """In a worker: have those very sources, whatever is on disk or was imported before."""
     with _lock:
         sys.path += [each for each in code.search_path if each not in sys.path]
-        for name, source in code.sources.items():
-            if _as_imported.get(name) != source:
-                _import(name, source)
-                _as_imported[name] = source
+        for name, sources in code.sources.items():
+            if _as_imported.get(name) != sources:
+                _adopt(name, sources)
 
 
-def _import(name: str, source: bytes) -> None:
+def _adopt(name: str, sources: Sources) -> None:
+    if not _adopted:
+        sys.meta_path.insert(0, _AdoptedFinder())
+    has_other = any(_adopted.get(each, x) != x for each, x in sources.modules.items())
+    if has_other or name in _as_imported:
+        _unload(sources)
+    _adopted.update(sources.modules)
+    _as_imported[name] = sources
     importlib.invalidate_caches()
-    if name in sys.modules and name not in _as_imported and _on_disk(name) == source:
-        return  # a library, or a module that another one imports
-    spec = importlib.util.find_spec(name)
-    if spec and spec.origin and spec.origin.endswith(".py"):
-        sys.modules[name] = module = importlib.util.module_from_spec(spec)
-        exec(compile(source, spec.origin, "exec"), vars(module))
+    importlib.import_module(name)
 
 
-def _on_disk(module: str) -> bytes | None:
-    with contextlib.suppress(OSError):
-        if source := getattr(sys.modules.get(module), "__file__", None):
-            return Path(source).read_bytes()
-    return None
+def _unload(sources: Sources) -> None:
+    for name in sources.modules.keys() - {"__main__"}:
+        sys.modules.pop(name, None)
+
+
+class _AdoptedFinder:
+    """An import hook, as a model may import a helper only when it is first called."""
+
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        module = _adopted.get(name)
+        if module is None or not module.path.endswith(".py"):
+            return None
+        loader = _AdoptedLoader(name, module.path)
+        return importlib.util.spec_from_file_location(name, module.path, loader=loader)
+
+
+class _AdoptedLoader(SourceFileLoader):
+    def get_code(self, fullname: str) -> CodeType:
+        return compile(_adopted[fullname].source, self.path, "exec", dont_inherit=True)

@@ -117,6 +117,43 @@ def test_an_edited_module_is_imported_afresh(tmp_path):
         assert slope_in(q.estimate()).mean == pytest.approx(1, abs=0.1)
 
 
+HELPED = {
+    "own.py": "def line(x, a):\n    from lab import gains\n    return gains.GAIN * a * x\n",
+    "lab/gains.py": "from .table import TABLE\nGAIN = 1 * TABLE\n",
+    "lab/table.py": (
+        "import pathlib, numpy\n"
+        "TABLE = numpy.loadtxt(pathlib.Path(__file__).with_name('table.txt'))\n"
+    ),
+    "lab/table.txt": "1\n",
+}
+
+
+def test_an_edit_of_a_helper_or_of_the_file_that_it_loads_is_noticed(tmp_path):
+    (tmp_path / "lab").mkdir()
+    for name, text in HELPED.items():
+        (tmp_path / name).write_text(text)
+    streams = slope("q", model=OWN) + slope("r", model=OWN) + slope("plain")
+    with Daemon(tmp_path, streams) as daemon, Instrument("q", daemon.url) as q:
+        feed(q, 20)
+        assert command(daemon, "reload") == "No stream has changed.\n"
+        (tmp_path / "lab/gains.py").write_text(HELPED["lab/gains.py"].replace("1 *", "2 *"))
+        assert "Changed: q, r\n" in command(daemon, "reload")
+        wait_for(lambda: abs(slope_in(q.estimate()).mean - 1) < 0.1, "the new helper")
+
+        (tmp_path / "lab/gains.py").write_text("this is half written")
+        for worker in daemon.children("worker"):
+            worker.kill()
+        q.tell({"x": 1.0}, 2.0)
+        assert slope_in(q.estimate()).mean == pytest.approx(1, abs=0.1)
+
+        daemon.stop()
+        (tmp_path / "lab/gains.py").write_text(HELPED["lab/gains.py"].replace("1 *", "2 *"))
+        (tmp_path / "lab/table.txt").write_text("2\n")
+        daemon.start()
+        assert slope_in(q.estimate()).mean == pytest.approx(0.5, abs=0.05)
+        assert daemon.events("config changed")[-1]["action"] == "rebuilding from the journal"
+
+
 def test_a_change_upstream_that_breaks_a_chain_is_refused(tmp_path):
     giver, taker = slope("r", "stop.measurements = 5"), slope("q", prior='{ from = "r.a" }')
     with Daemon(tmp_path, giver + taker) as daemon:

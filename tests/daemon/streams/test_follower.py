@@ -106,6 +106,25 @@ def test_a_changed_config_is_rebuilt_and_what_it_no_longer_allows_is_counted(ben
     assert (bench.recover(changed).skipped, bench.steps) == (2, 0)
 
 
+def test_a_checkpoint_outlasts_a_new_label_but_not_a_new_unit_or_array(bench):
+    def table(unit, weights=(1.0,)):
+        settings = {"x": {"min": 0.0, "max": 1.0, "unit": unit}}
+        return CONFIG | {"settings": settings, "arrays": {"w": list(weights)}}
+
+    bench.journal.append([Record(1.0, None, None, None, '{"settings": {"x": 1}, "value": 1}')])
+    bench.recover(table("")).save()
+    for edited, steps in [
+        (table("us"), 0),
+        (table("µs"), 0),
+        (table("ms"), 1),
+        (table(""), 1),
+        (table("", [2.0]), 1),
+    ]:
+        belief = bench.recover(edited)
+        assert (bench.steps, belief.unsaved) == (steps, True)
+        belief.save()
+
+
 def test_a_rebuild_starts_at_the_last_reset(bench):
     bench.write(9, 9, "reset", 1)
     assert bench.recover().estimator.estimate() == undisturbed([1])
