@@ -81,6 +81,16 @@ def identify(payload: bytes) -> dict[str, str | int]:
     return found
 
 
+def settings_in(payload: bytes) -> dict[str, Any] | None:
+    """The `settings` of a refused payload, unchecked. None if it is not JSON, or has none."""
+    try:
+        data = _decode(payload)
+    except MeasurementError:
+        return None
+    settings = data.get("settings") if isinstance(data, dict) else None
+    return settings if isinstance(settings, dict) else None
+
+
 def _decode(payload: bytes) -> Any:
     check_size(payload)
     try:
