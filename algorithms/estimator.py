@@ -1,6 +1,5 @@
 """The one object that live runs, recovery and replay all go through."""
 
-import contextlib
 import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -29,6 +28,7 @@ from nextshot.algorithms.models.slips import slips
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.clock import Clock
 from nextshot.algorithms.readings.intake import Intake
+from nextshot.algorithms.readings.position import credible, position_of
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots import encoding
 from nextshot.algorithms.snapshots.state import Stateful
@@ -53,6 +53,7 @@ class Estimator(Stateful):
         self.intake = Intake(config, self.channels, spans(self.models))
         self._planner = Planner(config, self.models, self.intake.selection.conditions, self.seed)
         self._drifts = config.drifts
+        self.uses_position = self._planner.uses_position  # in a limit, or in a `follow`
         self.reset()
 
     @classmethod
@@ -62,7 +63,7 @@ class Estimator(Stateful):
 
     @_quietly
     def reset(self) -> None:
-        """Back to the prior."""
+        """Back to the prior. The instrument still stands where it stood."""
         self.count = 0
         self.prior_time: float | None = None  # when a prior was taken over, by arrival
         self.belief = Stream(self.models, self.seed)
@@ -92,8 +93,8 @@ class Estimator(Stateful):
     @_quietly
     def stand_in(self, kept: Reserve, last: Measurement | None, count: int, turn: int) -> Design:
         """A design to follow `last`, from the reserve of a belief that is elsewhere and behind."""
-        extent = self.intake.extent(last) if last else kept.last
-        return self._planner.stand_in(kept._replace(last=extent), count, turn)
+        position = position_of(last.settings, self.config) if last else kept.last
+        return self._planner.stand_in(kept._replace(last=position), count, turn)
 
     def tell(
         self,
@@ -104,11 +105,16 @@ class Estimator(Stateful):
         sigma: Any = None,
         time: float | None = None,
     ) -> None:
-        """Takes in one measurement. Raises MeasurementError, and then changes nothing."""
+        """Takes in one measurement. Raises MeasurementError, and then the belief is as it was."""
         given = {"settings": settings, "value": value, "shots": shots, "sigma": sigma, "time": time}
         given = _plain(given)
         given["value"] = in_quadratures(given["value"])
-        self.absorb(parse(Measurement, given, MeasurementError))
+        try:
+            self.absorb(parse(Measurement, given, MeasurementError))
+        except MeasurementError:
+            if self.uses_position and isinstance(given["settings"], dict):
+                self.stands_at(credible(given["settings"], self.config))
+            raise
 
     def check(self, measurement: Measurement) -> None:
         """Raises MeasurementError if the config refuses it. Safe to call from any thread."""
@@ -134,16 +140,26 @@ class Estimator(Stateful):
             self.count += 1
         else:
             self._clock.pass_over(measurement.time, arrived)
-        if self.config.keep:
-            self._planner.moved_to(self.intake.last_settings(measurement), alone=not rows)
+            self._planner.record_left_out()
+        self.stands_at(measurement.settings)
 
     def pass_over(self, measurement: Measurement, arrived: float | None) -> None:
         """One that is retracted still took its time, and left the instrument where it is."""
         if measurement.time is None:  # or else the next one's time spans the gap
             self._clock.pass_over(None, arrived)
-        with contextlib.suppress(MeasurementError):
-            self.check(measurement)
-            self._planner.stands_at(self.intake.extent(measurement))
+        self.stands_at(measurement.settings)
+
+    def stands_at(self, settings: Mapping[str, Any]) -> None:
+        """Notes where the instrument is, which changes the designs and not the belief."""
+        self._planner.stands_at(position_of(settings, self.config))
+
+    def take_position_of(self, other: "Estimator") -> None:
+        """It has the same settings, and this one takes its place."""
+        self._planner.stands_at(other._planner.position)
+
+    @property
+    def has_position(self) -> bool:
+        return bool(self._planner.position)
 
     def allow_for_clock_step(self, seconds: float) -> None:
         """The clock of `arrived` was set by so much since the last measurement."""

@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from nextshot.adapters.journal.entries import AMENDING, Details, Entry, Selection
-from nextshot.adapters.journal.layout import Row, decode_entry, marks
+from nextshot.adapters.journal.layout import Row, decode_entry, last_report, marks
 
 _MEASUREMENTS = "SELECT id, arrived, run FROM entries WHERE command IS NULL"
 
@@ -24,6 +24,7 @@ class Amendments:
         self._given_at: dict[int, float] = {}
         self._taken_at: dict[int, float | None] = {}
         self.reset = 0
+        self.report_before_reset: Entry | None = None  # A rebuild's instrument starts from there.
         for position, entry in entries:
             if entry and entry.command:
                 self.add(position, entry)
@@ -119,6 +120,13 @@ class Amendments:
             yield Entry(
                 command="prior", arrived=self._taken_at[reset], details=Details(priors=priors)
             )
+
+
+def select_for_rebuild(database: sqlite3.Connection, until: int) -> Amendments:
+    """With `report_before_reset`."""
+    found = select_amendments(database, until)
+    found.report_before_reset = last_report(database, found.reset)
+    return found
 
 
 def select_amendments(database: sqlite3.Connection, until: int) -> Amendments:

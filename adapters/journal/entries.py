@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from nextshot.adapters.journal.context import Context, converted
+from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.validation import Table
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from nextshot.algorithms.messages import Measurement
 
 Order = Literal["reset", "pause", "resume", "retract", "restore"]  # those that a user may give
-Command = Order | Literal["prior"]
+Command = Order | Literal["prior", "moved"]  # moved: as a refused measurement says
 AMENDING = ("retract", "restore", "prior")
 
 _Seconds = Annotated[float, Field(strict=True, description="Of arrival, since 1970.")]
@@ -68,10 +69,12 @@ class Selection(Table):
 
 
 class Details(Table):
-    """Of an amending command. With none, `restore` undoes the last retraction."""
+    """Of an amending command, or of `moved`. With none, `restore` undoes the last retraction."""
 
     which: Selection | None = None
     priors: dict[str, tuple[float, Annotated[float, Field(gt=0)]]] | None = None
+    settings: dict[str, list[float] | list[str] | None] | None = None
+    units: dict[str, str] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,6 +114,13 @@ class Entry:
             context=self.context.model_copy(update={"units": {}}),
         )
 
+    def whereabouts(self, config: StreamConfig) -> dict[str, Any]:
+        """The settings that a measurement or a `moved` reports, in the config's units."""
+        if measurement := self.under(config).measurement:
+            return measurement.settings
+        details = self.details or Details()
+        return converted(details.settings or {}, details.units or {}, config)
+
     def apply(self, estimator: Estimator) -> None:
         """The one way into a belief, for a live run, a recovery and a replay alike."""
         if self.context and self.context.clock_step:
@@ -119,7 +129,15 @@ class Entry:
         if entry.measurement is None:
             if self.command == "reset":
                 estimator.reset()
+            elif self.command == "moved":
+                estimator.stands_at(self.whereabouts(estimator.config))
         elif self.retracted:
             estimator.pass_over(entry.measurement, self.arrived)
-        elif not entry.left_out:
-            estimator.absorb(entry.measurement, self.arrived)
+        elif entry.left_out:
+            estimator.stands_at(entry.measurement.settings)
+        else:
+            try:
+                estimator.absorb(entry.measurement, self.arrived)
+            except MeasurementError:  # The config of its day allowed it, so it was really there.
+                estimator.stands_at(entry.measurement.settings)
+                raise

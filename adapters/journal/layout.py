@@ -16,7 +16,7 @@ from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import Measurement
 
 # A journal has the lowest version that its entries need, so that an older release can go on.
-FORMAT_VERSION = 3  # A measurement has a context.
+FORMAT_VERSION = 3  # A measurement has a context, or there is a `moved`.
 _AMENDED_VERSION = 2
 _FIRST_VERSION = 1
 
@@ -141,7 +141,7 @@ def _remove(path: Path, *suffixes: str) -> None:
 
 def version_for(command: str | None, text: str | None) -> int:
     """The lowest format that can hold this entry."""
-    if has_context(text):
+    if command == "moved" or has_context(text):
         return FORMAT_VERSION
     return _AMENDED_VERSION if command in AMENDING else _FIRST_VERSION
 
@@ -198,13 +198,23 @@ def read_page(
     return rows
 
 
+def last_report(database: sqlite3.Connection, until: int) -> Entry | None:
+    """The newest entry up to there that says where the instrument stands, resets or no resets."""
+    row = database.execute(
+        "SELECT id, arrived, command, CAST(measurement AS BLOB) FROM entries "
+        "WHERE id <= ? AND (command IS NULL OR command = 'moved') ORDER BY id DESC LIMIT 1",
+        (until,),
+    ).fetchone()
+    return (decode_entry(row) or Entry(command="moved")) if row else None
+
+
 def decode_entry(row: Row) -> Entry | None:
     """None if the row is damaged."""
     _, arrived, command, measurement = row
     if command in ("reset", "pause", "resume"):
         return Entry(command=command, arrived=arrived)
     try:
-        if command in AMENDING:
+        if command in (*AMENDING, "moved"):
             details = Details.model_validate_json(measurement or b"")
             return Entry(command=command, arrived=arrived, details=details)
         found = Measurement.model_validate_json(measurement or b"")

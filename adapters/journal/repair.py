@@ -68,6 +68,7 @@ def _fill(database: sqlite3.Connection, salvage: Salvage) -> int:
     rows = ((each.position, *each.record) for each in salvage.entries())
     database.executemany("INSERT OR IGNORE INTO entries VALUES (?,?,?,?,?,?)", rows)
     meta: dict[str, object] = {"seed": secrets.randbits(53)} | salvage.meta
+    meta["repaired"] = "yes"  # The last entries may be lost, and with them the position.
     if "left_out" in meta:  # new entries will take the positions beyond the end
         fingerprint, reasons = decode_left_out(str(meta["left_out"]))
         kept = [(position, why) for position, why in reasons.items() if position <= salvage.last]

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Literal
 
 from nextshot.adapters.journal import layout
-from nextshot.adapters.journal.amendments import Amendments, select_amendments
+from nextshot.adapters.journal.amendments import Amendments, select_amendments, select_for_rebuild
 from nextshot.adapters.journal.checkpoints import Checkpoint, insert_checkpoint, select_checkpoints
 from nextshot.adapters.journal.entries import AMENDING, Command, Entry
 from nextshot.adapters.journal.layout import Row, connect, decode_entry, marks, read_meta, read_page
@@ -23,6 +23,8 @@ from nextshot.adapters.journal.retention import Retention
 from nextshot.adapters.journal.state_folder import DamageError, StorageError
 
 _AT_HAND_BYTES = 2**14
+
+NoteKey = Literal["fixed", "left_out", "context", "repaired"]
 
 
 class Journal:
@@ -105,7 +107,12 @@ class Journal:
 
     def amendments(self, until: int) -> Amendments:
         with self._using() as database:
-            return select_amendments(database, until)
+            return select_for_rebuild(database, until)
+
+    def last_report(self) -> Entry | None:
+        """The newest entry that says where the instrument stands."""
+        with self._using() as database:
+            return layout.last_report(database, self.last)
 
     def last_measured(self, until: int) -> float | None:
         """When the newest measurement up to there arrived, of those that are not retracted."""
@@ -154,7 +161,11 @@ class Journal:
         with self._using() as database:
             return select_checkpoints(database)
 
-    def exchange(self, key: Literal["fixed", "left_out", "context"], text: str) -> str | None:
+    def note(self, key: NoteKey) -> str | None:
+        with self._using() as database:
+            return _note(database, key)
+
+    def exchange(self, key: NoteKey, text: str) -> str | None:
         """Store a note, and return the one that it replaces."""
         with self._using() as database:
             if (former := _note(database, key)) != text:
@@ -176,7 +187,8 @@ class Journal:
             if until is not None:
                 database.execute("BEGIN IMMEDIATE")
                 database.execute(
-                    "DELETE FROM entries WHERE id > ? AND id <= ? AND command IS NULL",
+                    "DELETE FROM entries WHERE id > ? AND id <= ? "
+                    "AND (command IS NULL OR command = 'moved')",
                     (self.pruned, until),
                 )
                 database.execute("REPLACE INTO meta VALUES ('pruned', ?)", (until,))

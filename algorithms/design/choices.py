@@ -6,7 +6,8 @@ of what is allowed, which is often where the best design lies.
 
 import copy
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping
 from typing import Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from nextshot.algorithms.design.previous import before
 from nextshot.algorithms.design.rules import Rules
 from nextshot.algorithms.design.utility import Columns, Score
 from nextshot.algorithms.numerics.arrays import Array, Values
+from nextshot.algorithms.readings.position import Position
 
 _HALVINGS = 10  # of the way from a candidate that is not allowed to one that is
 _TRIES, _ROUNDS, _BEST = 512, 40, 8  # in the search for any design that is allowed
@@ -23,10 +25,13 @@ _SWEPT_POINTS = 16  # at which a design is judged, along a given setting that is
 
 
 class Choices:
-    """`last` has each setting's final, least and greatest value in the last measurement, if any."""
+    """`last` is where the instrument stands."""
 
-    def __init__(self, rules: Rules, last: Sequence[Sequence[float]], estimate: Values) -> None:
+    def __init__(self, rules: Rules, last: Position, estimate: Values) -> None:
         self._rules, self.knobs, self._estimate = rules, rules.knobs, estimate
+        self._unknown = _needed_but_unknown(last, rules)
+        self._reported = _reported(last, rules)
+        last = _filled_in(last, rules)
         names = list(self.knobs.by_name)
         self.previous = dict(zip(names, last[0], strict=True)) if last else {}
         ranges = last[1:] or zip(
@@ -49,6 +54,11 @@ class Choices:
 
     def obstacle(self, parents: Array, turn: int) -> str | None:
         """Why there is no design at all, if there is none."""
+        if self._unknown:
+            return (
+                f"it is not known where {' and '.join(self._unknown)} now stands, as the last "
+                "measurement gave no usable value; send one from where the instrument is"
+            )
         if not (self._limits or self._rules.followers):
             return None
         rng, here = np.random.default_rng(turn), self.shares_of(self.previous)
@@ -184,8 +194,10 @@ class Choices:
             {n for x in self._limits for n in x.condition.names},
         )
         swept = {n: ends for n, ends in self._given.items() if ends[0] < ends[1] and n in used}
+        # The ends stay as they were reported, which may be beyond the range.
         places = [
-            self.knobs.by_name[n].nearest(np.linspace(x[0], x[1], 9)) for n, x in swept.items()
+            np.r_[ends, self.knobs.by_name[name].nearest(np.linspace(ends[0], ends[1], 9)[1:-1])]
+            for name, ends in swept.items()
         ]
         for values in itertools.product(*places):
             yield scope | dict(zip(swept, values, strict=True))
@@ -208,14 +220,46 @@ class Choices:
         waits = [
             n
             for n in self._given
-            if not self.previous and any(n in x.condition.names for x in broken)
+            if n not in self._reported and any(n in x.condition.names for x in broken)
+        ]
+        stands = [
+            f"{name} = {self.knobs.named({name: value})[name]}"
+            for name, value in self._reported.items()
+            if any(before(name) in x.condition.names for x in broken)
         ]
         beside = " beside the other limits" * (len(conditions) > len(broken))
         return (
             f"no design is allowed: none was found with {' and '.join(x.text for x in broken)}"
             + beside
+            + (f", starting from {', '.join(stands)}" if stands else "")
             + f" for any {', '.join(waits)}, which no measurement has given yet" * bool(waits)
         )
+
+
+def _reported(last: Position, rules: Rules) -> dict[str, float]:
+    finals = zip(rules.knobs.by_name, last[0] if last else (), strict=False)
+    return {name: value for name, value in finals if not math.isnan(value)}
+
+
+def _needed_but_unknown(last: Position, rules: Rules) -> list[str]:
+    """A given setting that is merely not reported is somewhere in its range, which will do."""
+    return [
+        name
+        for name, final, least, _ in (zip(rules.knobs.by_name, *last, strict=True) if last else ())
+        if (math.isnan(final) and name in rules.from_previous)
+        or (math.isnan(least) and name in rules.from_given)
+    ]
+
+
+def _filled_in(last: Position, rules: Rules) -> Position:
+    """A setting that is unknown is taken to be anywhere in its range, and to end in the middle."""
+    filled = [list(row) for row in last]
+    for index, knob in enumerate(rules.knobs.by_name.values()) if last else ():
+        if math.isnan(last[0][index]):
+            filled[0][index] = knob.low / 2 + knob.high / 2
+            filled[1][index] = knob.low
+            filled[2][index] = knob.high
+    return filled
 
 
 def picked(settings: Columns, index: int | np.intp) -> dict[str, float]:

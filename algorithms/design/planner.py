@@ -25,6 +25,7 @@ from nextshot.algorithms.messages import Design, Estimate
 from nextshot.algorithms.models.knobs import PARENTS
 from nextshot.algorithms.models.model import Model, spans
 from nextshot.algorithms.numerics.arrays import Values
+from nextshot.algorithms.readings.position import Position
 from nextshot.algorithms.readings.rows import SETTINGS, WEIGHT, Readings
 from nextshot.algorithms.snapshots.state import Stateful
 from nextshot.algorithms.validation import suggest
@@ -50,35 +51,39 @@ class Planner(Stateful):
         self._optimiser = Optimiser(config, models, len(self._rules.free))
         self._first_weight = _expected_weight(config, models)
         self._weight_is_known = bool(config.shots or models[0].sigma_name or models[0].noise)
+        self.uses_position = bool(self._rules.from_previous or self._rules.from_given)
+        self._last: Position = []  # A reset does not move the instrument.
         self.reset()
+
+    @property
+    def position(self) -> Position:
+        return self._last
 
     def reset(self) -> None:
         self._parents = np.tile((np.arange(PARENTS) + 0.5) / PARENTS, (len(self._knobs), 1))
         self._weight, self._spent = self._first_weight, 0.0
-        self._last: list[list[float]] = []  # as `Choices` takes it
         self._left_out, self._missed = 0, False  # measurements, and whether the last was one
 
     def record(self, readings: Readings, count: int) -> None:
+        """Before `stands_at`, as the way to these readings has a cost."""
         row = readings.rows[-1]
         self._parents[:, count % PARENTS] = self._knobs.shares(row[SETTINGS:])
         if not self._weight_is_known:
             self._weight = row[WEIGHT]
         if self._cost:
-            earlier = self._last[0] if self._last else readings.rows[0][SETTINGS:]
-            self._spent += self._cost.of_readings(readings, earlier)
-        self._last, self._missed = [list(row[SETTINGS:])] * 3, False
-        if not readings.single:
-            self._last[1:] = (
-                [float(end(x)) for x in readings.settings] for end in (np.min, np.max)
-            )
+            first = readings.rows[0][SETTINGS:]
+            earlier = self._last[0] if self._last else first
+            known = np.where(np.isnan(earlier), first, earlier).tolist()
+            self._spent += self._cost.of_readings(readings, known)
+        self._missed = False
 
-    def moved_to(self, settings: list[float], alone: bool) -> None:
-        """By a point that was left out; `alone` if all of its measurement was."""
-        self._last = [settings, *([settings] * 2 if alone else self._last[1:])]
-        self._left_out, self._missed = self._left_out + alone, alone
+    def record_left_out(self) -> None:
+        """A measurement of which `keep` let nothing through."""
+        self._left_out += 1
+        self._missed = True
 
-    def stands_at(self, extent: list[list[float]]) -> None:
-        self._last = extent
+    def stands_at(self, position: Position) -> None:
+        self._last = position
 
     def plan(self, stream: Stream, count: int, estimate: Callable[[], Estimate]) -> Design:
         now = self._occasion(self._last, self._means(estimate), count)
@@ -159,7 +164,7 @@ class Planner(Stateful):
             return Design(settings={}, count=count, paused=True, reason=obstacle)
         return Design(settings=choices.published(choices.nearest(wanted, count)), count=count)
 
-    def _occasion(self, last: list[list[float]], means: Values, count: int) -> Occasion:
+    def _occasion(self, last: Position, means: Values, count: int) -> Occasion:
         choices = self._plain_choices or Choices(self._rules, last, means)
         return Occasion(choices, self._parents, self._weight, count, count + self._seed % 1_000_003)
 

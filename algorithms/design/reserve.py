@@ -11,6 +11,7 @@ import numpy as np
 from nextshot.algorithms.design.choices import picked
 from nextshot.algorithms.design.utility import Columns
 from nextshot.algorithms.numerics.arrays import Array, Values
+from nextshot.algorithms.readings.position import Position
 
 SIZE = 64
 _CHOOSINESS = 3  # a design's chance goes as its worth to this power
@@ -20,7 +21,7 @@ _LEAST_SHARE = 0.05  # of the best's worth: one that is worth less is no stand-i
 class Reserve(NamedTuple):
     designs: list[dict[str, float]]
     means: Values  # of the quantities that the limits name
-    last: list[list[float]]  # as `Choices` takes it
+    last: Position
 
 
 def draw(settings: Columns, worth: Array, rng: np.random.Generator) -> list[dict[str, float]]:

@@ -58,6 +58,9 @@ class Rules:
         self.limits_of_the_first = [x for x in self.limits if earlier.isdisjoint(x.condition.names)]
         used = set[str]().union(*(each.names for each in (*conditions, *self.followers.values())))
         self.quantities = [name for name in quantities if name in used]
+        # The settings whose present value a design cannot be made without.
+        self.from_previous = [name for name in config.settings if before(name) in used]
+        self.from_given = [name for name in self.given if name in used]
         travels = self.cost and self.cost.travelling
         self.are_plain = not (self.given or self.followers or self.limits or travels)
 

@@ -27,7 +27,7 @@ class Intake:
         self._field, self.parts = self._likelihood.field, self._likelihood.parts(channels)
         self._stated = [config.stated(channel) for channel in channels]
         self._learns_sigma = [config.sigma_of(channel) is not None for channel in channels]
-        self._accepted = {name: _accepted(each) for name, each in config.settings.items()}
+        self._accepted = {name: accepted_range(each) for name, each in config.settings.items()}
         self._labels, self.selection = config.labels, Selection(config, self.parts)
         self._selects = bool(self.selection)
         self._sweeps = {name: config.settings[name].numbers for name in config.sweep_settings}
@@ -45,17 +45,6 @@ class Intake:
         columns = self._kept(self._fields(measurement), measurement)
         picks = range(0, len(columns[0]), math.ceil(len(columns[0]) / most) or 1)
         return [self._point([column[index] for column in columns]) for index in picks]
-
-    def last_settings(self, measurement: Measurement) -> list[float]:
-        """Where it left the instrument, whether or not that point is kept."""
-        settings = self._fields(measurement)[: len(self._accepted)]
-        return [each[-1] if isinstance(each, list) else each for each in settings]
-
-    def extent(self, measurement: Measurement) -> list[list[float]]:
-        """The last, the least and the greatest value of each setting."""
-        settings = self._fields(measurement)[: len(self._accepted)]
-        ends = [[end(x) if isinstance(x, list) else x for x in settings] for end in (min, max)]
-        return [self.last_settings(measurement), *ends]
 
     def check(self, measurement: Measurement) -> None:
         """Refuses what `rows` would, but tries only those points of a trace that could fail."""
@@ -166,7 +155,7 @@ class Intake:
         return rows
 
 
-def _accepted(setting: SettingConfig) -> tuple[float, float]:
+def accepted_range(setting: SettingConfig) -> tuple[float, float]:
     low, high = setting.bounds
     if setting.scale == "log":
         return low / 2, high * 2

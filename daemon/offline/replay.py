@@ -79,4 +79,6 @@ class Run:
 
     def _take(self, priors: Taken) -> None:
         if (config := with_taken(self._config, priors)) != self.estimator.config:
+            former = self.estimator
             self.estimator, self._snapshot = Estimator(config), b""
+            self.estimator.take_position_of(former)

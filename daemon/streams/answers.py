@@ -1,18 +1,23 @@
-"""Matches designs with the measurements that wait for them, and keeps a stream's `deadline`."""
+"""Matches designs with the measurements that wait for them, and keeps a stream's `deadline`.
+
+The belief's own design may start from a place that the instrument has left. Where a limit depends
+on that, a stand-in goes out in its place.
+"""
 
 import asyncio
-import contextlib
 import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.journal.records import Record
 from nextshot.adapters.monitoring.metrics import StreamMeters
 from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Ack, Design, Estimate, Measurement
+from nextshot.algorithms.messages import Ack, Design, Estimate
+from nextshot.daemon.streams.whereabouts import Whereabouts
 
 _NEWEST_ANSWERED = 64
 _WAIT_SHARE = 0.7  # of a deadline, from arrival; the rest is for a late timer and the stand-in
@@ -37,6 +42,8 @@ class Answers:
         self._meters, self._send = meters, send
         self.design: Design | None = None
         self.reserve: Reserve | None = None
+        self.estimate: Estimate | None = None  # the newest since the last reset
+        self._whereabouts = Whereabouts()
         self._questions: deque[Question] = deque(maxlen=_NEWEST_ANSWERED)
         self._timer: asyncio.TimerHandle | None = None
         self._stand_ins = 0
@@ -44,19 +51,19 @@ class Answers:
         self._held: str | None = None
         self.restart(0, None)
 
-    def restart(self, stored: int, newest: str | None) -> None:
+    def restart(self, stored: int, report: Entry | None) -> None:
         """For another journal, whose positions are its own."""
         self._fresh: Design | None = None  # the belief's own, as of `_position`
         self._position, self._stored, self._reset = -1, stored, 0
         self._paused = False
         self._pause_position = 0
-        self._last = newest  # measurement
+        self._whereabouts.restart(report)
         self._spent = 0  # of a budget of measurements, as of `_position`
         self._commands: deque[int] = deque(maxlen=_NEWEST_ANSWERED)  # their positions
         self._is_bridging = False
         self._questions.clear()
 
-    def bridge(self, prior: Estimator, estimate: Estimate | None) -> bool:
+    def bridge(self, prior: Estimator) -> bool:
         """Until the next `offer`, recent designs stand in, held to the limits of `prior`.
 
         False if there has been no design to go on from.
@@ -70,7 +77,7 @@ class Answers:
         self._prior, self._deadline = prior, prior.config.deadline
         if self._fresh is None:
             return False
-        self.reserve, self._is_bridging = prior.reserve_of(self._recent, estimate), True
+        self.reserve, self._is_bridging = prior.reserve_of(self._recent, self.estimate), True
         if not (is_new and has_same_goal):
             self._fresh = self._fresh.model_copy(update={"stop": None})
         if not is_new:  # an amendment, which may have taken any number away
@@ -85,7 +92,17 @@ class Answers:
         """Designs are paused for that reason, until it is None."""
         was_held, self._held = self._held, reason
         if was_held and not reason and self._fresh:
-            self._answer(self._fresh, lambda _: False)
+            self._answer(self._within_limits(self._fresh), lambda _: False)
+
+    def moved(self, record: Record) -> None:
+        """By a refused measurement. The sender's next design must be out before the refusal."""
+        self._whereabouts.expect(record)
+        self.keep_to_limits()
+
+    def keep_to_limits(self) -> None:
+        """Replaces the design that is out, if the instrument has moved since it was made."""
+        if self._fresh and (design := self._within_limits(self._fresh)) is not self._fresh:
+            self._answer(design, lambda _: False)
 
     def design_at(self, position: int) -> Design | None:
         """The belief's own design, if it is the one at that position."""
@@ -94,12 +111,13 @@ class Answers:
 
     def note(self, position: int, record: Record) -> None:
         """A new entry."""
+        self._whereabouts.note(position, record)
         if not record.command:
-            self._last = record.measurement
             return
         self._commands.append(position)
         if record.command == "reset":
-            self._reset, self._last = position, None
+            self._reset = position
+            self.reserve = self.estimate = None
         elif record.command in ("pause", "resume"):
             self._paused, self._pause_position = record.command == "pause", position
 
@@ -107,7 +125,7 @@ class Answers:
         self._stored = stored
         self._questions += questions
         if self._fresh and self._position >= stored:
-            self._answer(self._fresh, lambda _: True)
+            self._answer(self._within_limits(self._fresh), lambda _: True)
         else:
             self._wind(questions[0].received)
 
@@ -117,9 +135,14 @@ class Answers:
         self._fresh = design.model_copy(update={"paused": True}) if paused else design
         self._position, self._spent, self._is_bridging = position, design.count, False
         self._recent.append(design)
-        # An instrument may be past that entry, and the limits must hold from where it is now.
         stand_in = self._stand_in() if self._deadline and position < self._stored else None
-        self._answer(stand_in or self._fresh, lambda each: each.position <= position)
+        design = stand_in or self._within_limits(self._fresh)
+        self._answer(design, lambda each: each.position <= position)
+
+    def _within_limits(self, fresh: Design) -> Design:
+        if self._prior.uses_position and self._whereabouts.has_moved_since(self._position):
+            return self._stand_in() or fresh
+        return fresh
 
     def _wind(self, since: float) -> None:
         if (deadline := self._deadline or _BRIDGE_SECONDS * self._is_bridging) and not self._timer:
@@ -141,18 +164,18 @@ class Answers:
             self._wind(time.perf_counter())
 
     def _stand_in(self) -> Design | None:
-        if not (self._fresh and self.reserve):
+        if not self._fresh:
             return None
         fresh, pending = self._fresh, self._stored - self._position
-        is_void, last = self._reset > self._position, None
-        with contextlib.suppress(ValueError):  # it may be from before the config changed
-            self._prior.check(newest := Measurement.model_validate_json(self._last or ""))
-            last = newest
+        is_void = self._reset > self._position
+        kept = self.reserve if self._deadline or self._is_bridging else None
+        reserve = kept or self._prior.reserve_of(self._recent, self.estimate)
+        reserve = reserve._replace(last=self._whereabouts.position(self._prior.config))
         self._stand_ins += 1
         since = max(self._reset, self._position)
         ahead = self._stored - since - sum(at > since for at in self._commands)
         count = ahead if is_void else self._spent + ahead
-        design = self._prior.stand_in(self.reserve, last, count, self._stand_ins)
+        design = self._prior.stand_in(reserve, None, count, self._stand_ins)
         update = {
             "count": fresh.count,
             "pending": pending or None,
@@ -176,5 +199,5 @@ class Answers:
         acks = [Ack(run=each.run, seq=each.seq) for each in records if each.seq is not None]
         for self.design in [design.model_copy(update={"ack": ack}) for ack in acks] or [design]:
             self._send(self.design)
-        for question in (each for each in answered if each.record.command != "prior"):
+        for question in (x for x in answered if x.record.command not in ("prior", "moved")):
             self._meters.round_trip.observe(time.perf_counter() - question.received)

@@ -1,12 +1,14 @@
 """A stream's hold on its journal. Whatever is wrong with the file stays with that stream."""
 
 import contextlib
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from nextshot.adapters.journal.amendments import Amendments
 from nextshot.adapters.journal.context import Context, has_context
+from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.journal.records import Outcome, Record
 from nextshot.adapters.journal.state_folder import (
     DamageError,
@@ -31,6 +33,7 @@ class Contents(NamedTuple):
     amendments: Amendments
     newest: str | None  # measurement, since the last reset
     refitted: Caution | None
+    report: Entry | None = None  # the newest that says where the instrument stands
 
 
 class Custody:
@@ -65,9 +68,11 @@ class Custody:
         """Not at the same time as `append`. A journal that cannot be read is let go of."""
         try:
             if journal := self.journal:
+                self._note_repair(journal)
                 amendments, refitted = journal.amendments(journal.last), self._note_config(journal)
                 newest = journal.newest_measurement(amendments.reset)
-                return Contents(journal, journal.last, amendments, newest, refitted)
+                report = journal.last_report()
+                return Contents(journal, journal.last, amendments, newest, refitted, report)
         except StorageError as error:
             self._let_go(str(error), isinstance(error, DamageError))
         return Contents(None, 0, Amendments(), None, None)
@@ -104,6 +109,13 @@ class Custody:
         if record.command or text is None or has_context(text):
             return record
         return record._replace(measurement=self._context.added_to(text))
+
+    def _note_repair(self, journal: Journal) -> None:
+        """A repair may have lost the last entries, so the position counts as unknown."""
+        if journal.note("repaired"):
+            if self._prior.uses_position:
+                journal.append([Record(time.time(), None, None, "moved", "{}")])
+            journal.exchange("repaired", "")
 
     def _note_config(self, journal: Journal) -> Caution | None:
         with contextlib.suppress(StorageError):

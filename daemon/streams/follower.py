@@ -99,6 +99,8 @@ class Follower:
             )
         _, command = self._journal.last_command(("pause", "resume"), position)
         estimator.prior_time = amendments.taken_at
+        if (report := amendments.report_before_reset) and not estimator.has_position:
+            estimator.stands_at(report.whereabouts(self._config))
         self.measured = self._journal.last_measured(position) if estimator.count else None
         self._estimator, self.position, self.skipped = estimator, position, skipped
         self._saved_position, self.paused = position, command == "pause"
@@ -117,11 +119,14 @@ class Follower:
             self.arrived = entry.arrived
         if entry is None:
             self._skip(position, "the entry is damaged")
+            self.estimator.stands_at({})
         elif position in self._faulty and not entry.retracted:
             self.skipped += 1
+            self.estimator.stands_at(entry.whereabouts(self._config))
             self._work += _WORK_SECONDS  # save at once, so that the next fault need not come here
         elif entry.left_out and not entry.retracted:
             self._skip(position, entry.left_out)
+            entry.apply(self.estimator)
         else:
             seconds = [self._apply(position, entry)] * (entry.command is None)
         if self.loaded:

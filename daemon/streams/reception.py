@@ -1,18 +1,28 @@
 """Checks what comes in for a stream, stamps its arrival, and hands it to the recorder."""
 
+import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from nextshot.adapters.journal.context import Context, take_context
-from nextshot.adapters.journal.entries import Command
+from nextshot.adapters.journal.entries import Command, Details
 from nextshot.adapters.journal.layout import Row
 from nextshot.adapters.journal.records import Record
 from nextshot.adapters.journal.store import Journal
 from nextshot.adapters.monitoring.metrics import StreamMeters
-from nextshot.adapters.mqtt.payloads import check_size, identify, parse_command, parse_measurement
+from nextshot.adapters.mqtt.payloads import (
+    check_size,
+    identify,
+    parse_command,
+    parse_measurement,
+    settings_in,
+)
 from nextshot.adapters.mqtt.source import map_payload
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.estimator import Estimator
+from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.readings.position import credible
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.streams.arrival_clock import ArrivalClock
 from nextshot.daemon.streams.recorder import Recorder
@@ -21,7 +31,8 @@ from nextshot.daemon.streams.recorder import Recorder
 class Reception:
     """For the event loop. `reject` takes a reason, whether it is a measurement's, and its name.
 
-    `head_start` hears of a measurement that is sure to be the journal's next entry.
+    `head_start` hears of a measurement that is sure to be the journal's next entry. `moved` hears
+    of the entry that says where a refused one has left the instrument, before the refusal goes out.
     """
 
     def __init__(
@@ -32,9 +43,12 @@ class Reception:
         log: ThrottledLog,
         reject: Callable[..., None],
         head_start: Callable[[Row], None],
+        moved: Callable[[Record], None],
     ) -> None:
         self._recorder, self._meters = recorder, meters
         self._log, self._reject, self._head_start = log, reject, head_start
+        self._moved = moved
+        self._last_report: Record | None = None
         self.configure(prior)
         self.take_up(None, None)
 
@@ -55,6 +69,7 @@ class Reception:
         self._measured_at = time.monotonic() - idle
 
     def measurement(self, payload: bytes, retained: bool, foreign: bool = False) -> None:
+        found: Measurement | None = None
         try:
             check_size(payload)
             config = self._prior.config
@@ -70,6 +85,8 @@ class Reception:
         except Exception as error:  # whatever a payload sets off, the connection must outlive it
             self._meters.outcomes["rejected"].inc()
             reason = str(error) if isinstance(error, InputError) else repr(error)
+            if self._prior.uses_position and not retained:
+                self._note_move(found.settings if found else settings_in(payload))
             self._reject(reason, True, **identify(payload))
             return
         self._measured_at = time.monotonic()
@@ -97,7 +114,25 @@ class Reception:
         """Hands on a command. False if there is no room."""
         return self._recorder.offer(Record(time.time(), run, seq, command, text))
 
+    def note_conflict(self, record: Record) -> None:
+        """A measurement whose number was taken. Unless another has come since, it moved last."""
+        if self._prior.uses_position and record is self._last_report:
+            self._note_move(json.loads(record.measurement or "{}").get("settings"))
+
+    def _note_move(self, settings: Mapping[str, Any] | None) -> None:
+        if settings is None:
+            return
+        details = Details(
+            settings=credible(settings, self._prior.config), units=self._context.units
+        )
+        text = details.model_dump_json(exclude_defaults=True)
+        self._last_report = record = Record(time.time(), None, None, "moved", text)
+        # With no room the disk is failing, and nothing is acknowledged until that is over.
+        if self._recorder.offer(record):
+            self._moved(record)
+
     def _offer_measurement(self, record: Record) -> bool:
+        self._last_report = record
         journal = self._journal
         if journal and not self._recorder.waiting and journal.numbering.is_new(record):
             self._head_start((journal.last + 1, record.arrived, None, record.measurement))

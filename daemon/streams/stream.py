@@ -76,7 +76,6 @@ class Stream:
         self.predict_seconds = 0.0  # how long the last `predict` held up the updates
         self.state: State = "recovering"
         self.era, self._failure, self._is_taking = 0, "", False
-        self._last_estimate: Estimate | None = None
         self._loop, self._log = asyncio.get_running_loop(), ThrottledLog(stream=name)
         self._meters = meters = around.metrics.for_stream(name)
         self.chronicle = Chronicle(name, around.history)
@@ -85,7 +84,13 @@ class Stream:
         self.recorder = Recorder(custody, around.pool, self._log, self._on_stored, self._on_change)
         self.inference = Delegate(name, around.keep_days, meters, self._log, self)
         self.reception = Reception(
-            prior, self.recorder, meters, self._log, self._reject, self.inference.head_start
+            prior,
+            self.recorder,
+            meters,
+            self._log,
+            self._reject,
+            self.inference.head_start,
+            self._answers.moved,
         )
         self._configure(prior)
         self._take_up(found)
@@ -202,7 +207,7 @@ class Stream:
         self._journal, self.amendments, self._stored = found.journal, found.amendments, found.last
         self._is_taking = False
         self.reception.take_up(found.journal, found.newest)
-        self._answers.restart(found.last, found.newest)
+        self._answers.restart(found.last, found.report)
         if found.journal:
             self._around.history.cut(self.name, found.last)
         self._rebuild()
@@ -214,7 +219,7 @@ class Stream:
         self.bulletin.clear(self._prior)
         self.inference.follow(self._journal, self._stored)
         self._hold(lift=False)
-        if not (self._answers.bridge(self._prior, self._last_estimate) and self.state == "ready"):
+        if not (self._answers.bridge(self._prior) and self.state == "ready"):
             self.on_state("recovering" if self._journal else "failed", "")
 
     def _hold(self, lift: bool) -> None:
@@ -242,6 +247,7 @@ class Stream:
         questions, is_amended, measured = [], False, Counter[Outcome]()
         for (record, received), outcome in zip(batch, outcomes, strict=True):
             if outcome in ("conflict", "void"):
+                self.reception.note_conflict(record)
                 reason = _CONFLICT if outcome == "conflict" else _VOID[record.command or ""]
                 self._reject(reason, not record.command, run=record.run, seq=record.seq)
             else:
@@ -264,6 +270,7 @@ class Stream:
         """Whether the entry makes it necessary to rebuild the belief."""
         if not record.command:
             self.chronicle.rejected = None
+        if record.command in (None, "moved"):
             return False
         entry = decode_entry((position, record.arrived, record.command, record.measurement))
         assert entry
@@ -274,7 +281,6 @@ class Stream:
         self.chronicle.see_command(entry)
         self._is_taking &= record.command != "prior"
         if record.command == "reset":
-            self._last_estimate = None
             self.bulletin.decide(None)
             self.bulletin.caution("refitted", None)
             return bool(self.inheritance.origins)
@@ -299,7 +305,7 @@ class Stream:
         self, position: int, estimate: Estimate, at: float | None, measured: float | None
     ) -> None:
         self.era += self.bulletin.position < self.amendments.reset <= position
-        self._last_estimate = estimate
+        self._answers.estimate = estimate
         self.bulletin.post(position, estimate, at or measured or time.time(), measured)
         self._hold(
             lift=True
@@ -318,6 +324,7 @@ class Stream:
 
     def on_fault(self, run: str | None, seq: int | None, what: str) -> None:
         reason = f"the model {what}; this is in the journal, but not in the estimate"
+        self._answers.keep_to_limits()  # The sender goes on as soon as it hears of this.
         self._reject(reason, run=run, seq=seq)
 
     def _note_stop(self, position: int) -> None:

@@ -65,6 +65,7 @@ def test_a_reset_is_as_good_as_new():
     found, _ = closed_loop(fringe(), 20)
     found.reset()
     new = Estimator(found.config)
+    new.take_position_of(found)
     assert (found.ask(), found.estimate(), found.snapshot()) == (
         new.ask(),
         new.estimate(),
