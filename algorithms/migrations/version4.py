@@ -53,7 +53,9 @@ def upgrade(old: State, models: Sequence[Model]) -> State:
     segment.best = regime["rivals"]["best"]
     if len(segment.leader.history):
         segment.review()
-    return old | {"belief": stream.state()}
+    planner = old["planner"] | {"real_last": old["planner"]["last"]}
+    provenance = dict.fromkeys(("has_simulated", "is_mixed", "has_simulated_prior"), False)
+    return old | {"belief": stream.state(), "planner": planner, "provenance": provenance}
 
 
 def _fill(rival: Rival, index: int, belief: State) -> None:
