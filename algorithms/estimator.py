@@ -21,6 +21,7 @@ from nextshot.algorithms.messages import (
     Measurement,
     ModelEstimate,
     in_quadratures,
+    is_simulated,
 )
 from nextshot.algorithms.models.knobs import Knobs
 from nextshot.algorithms.models.model import compile_models, spans
@@ -29,6 +30,7 @@ from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.clock import Clock
 from nextshot.algorithms.readings.intake import Intake
 from nextshot.algorithms.readings.position import credible, position_of
+from nextshot.algorithms.readings.provenance import Provenance
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots import encoding
 from nextshot.algorithms.snapshots.state import Stateful
@@ -42,7 +44,7 @@ _quietly = np.errstate(all="ignore")
 class Estimator(Stateful):
     """One stream's belief. It depends on the config, the seed and the measurements alone."""
 
-    STATE = ("count", "_clock", "belief", "_planner")
+    STATE = ("count", "_clock", "belief", "_planner", "provenance")
 
     @_quietly
     def __init__(self, config: StreamConfig) -> None:
@@ -54,6 +56,7 @@ class Estimator(Stateful):
         self._planner = Planner(config, self.models, self.intake.selection.conditions, self.seed)
         self._drifts = config.drifts
         self.uses_position = self._planner.uses_position  # in a limit, or in a `follow`
+        self.limits_use_readings = self._planner.limits_use_readings
         self.reset()
 
     @classmethod
@@ -69,12 +72,15 @@ class Estimator(Stateful):
         self.belief = Stream(self.models, self.seed)
         self._clock = Clock(self.config.interval)
         self._verdicts: dict[bool, Verdict] = {}  # until the next measurement
+        self.provenance = Provenance()
         self._planner.reset()
 
     @_quietly
     def ask(self) -> Design:
         """The most useful next measurement."""
-        return self._planner.plan(self.belief, self.count, self.estimate)
+        design = self._planner.plan(self.belief, self.count, lambda: self._estimate(quick=False))
+        mark = self.provenance.mark()
+        return design.model_copy(update={"simulated": mark}) if mark else design
 
     @_quietly
     def nearest(self, settings: Mapping[str, float]) -> Design:
@@ -129,6 +135,10 @@ class Estimator(Stateful):
             raise MeasurementError(
                 "time: this is required for drift, as the stream has no interval"
             )
+        if is_simulated(measurement.run):
+            self.provenance.note_simulated(self.count)
+        elif self.provenance.is_only_simulated:
+            self._forget_simulated_readings()
         if rows:
             self._verdicts.clear()
             elapsed = self._clock.advance(measurement.time, arrived)
@@ -141,17 +151,20 @@ class Estimator(Stateful):
         else:
             self._clock.pass_over(measurement.time, arrived)
             self._planner.record_left_out()
-        self.stands_at(measurement.settings)
+        self.stands_at(measurement.settings, measurement.run)
 
     def pass_over(self, measurement: Measurement, arrived: float | None) -> None:
         """One that is retracted still took its time, and left the instrument where it is."""
         if measurement.time is None:  # or else the next one's time spans the gap
             self._clock.pass_over(None, arrived)
-        self.stands_at(measurement.settings)
+        if not is_simulated(measurement.run):
+            self.stands_at(measurement.settings)
 
-    def stands_at(self, settings: Mapping[str, Any]) -> None:
-        """Notes where the instrument is, which changes the designs and not the belief."""
-        self._planner.stands_at(position_of(settings, self.config))
+    def stands_at(self, settings: Mapping[str, Any], run: str | None = None) -> None:
+        """Notes where the instrument of that run is. It changes the designs, and not the belief."""
+        if simulated := is_simulated(run):
+            self.provenance.note_simulated(self.count)
+        self._planner.stands_at(position_of(settings, self.config), simulated)
 
     def take_position_of(self, other: "Estimator") -> None:
         """It has the same settings, and this one takes its place."""
@@ -167,14 +180,14 @@ class Estimator(Stateful):
 
     def estimate(self) -> Estimate:
         """Everything that is known so far."""
-        return self._estimate(quick=False)
+        return self._marked(self._estimate(quick=False))
 
     def interim_estimate(self) -> Estimate:
         """As `estimate`, at a small and steady cost. Where that shows, it warns `unsolved`.
 
         Its allowances are those of the last review, from up to a fifth of the readings ago.
         """
-        return self._estimate(quick=True)
+        return self._marked(self._estimate(quick=True))
 
     @_quietly
     def sample(self, n: int, model: str | None = None) -> dict[str, Array]:
@@ -260,6 +273,19 @@ class Estimator(Stateful):
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled formulas cannot be pickled, so a pickle holds the config and a snapshot."""
         return self.restore, (self.config, self.snapshot())
+
+    def _forget_simulated_readings(self) -> None:
+        """A daemon writes a reset first. This is for any other way in, and keeps the priors."""
+        has_simulated_prior = self.provenance.has_simulated_prior
+        self.reset()
+        self.provenance.has_simulated_prior = has_simulated_prior
+
+    def _marked(self, estimate: Estimate) -> Estimate:
+        if (warning := self.provenance.warning(self.limits_use_readings)) is None:
+            return estimate
+        warnings = [warning, *estimate.health.warnings]
+        health = estimate.health.model_copy(update={"warnings": warnings})
+        return estimate.model_copy(update={"health": health})
 
     def _verdict_on(self, model: str | None) -> tuple[Verdict, int]:
         names = list(self.config.models)

@@ -15,6 +15,8 @@ from pydantic import (
 MAX_TRACE_LENGTH = 100_000
 SINGLE_CHANNEL = "value"
 QUADRATURES = ("I", "Q")  # the channels of a complex value
+SIMULATED_RUN = "nextshot-simulated-"  # starts the `run` of readings that are made up
+MIXING_RUN = f"{SIMULATED_RUN}append-"  # and of those that were asked to be added to real ones
 
 _Number = Annotated[float, Strict(), Field(ge=-1e100, le=1e100)]
 _Sigma = Annotated[float, Strict(), Field(ge=1e-100, le=1e100)]
@@ -51,6 +53,10 @@ class Measurement(BaseModel):
         return self
 
 
+def is_simulated(run: str | None) -> bool:
+    return run is not None and run.startswith(SIMULATED_RUN)
+
+
 def in_quadratures(value: object) -> object:
     """A complex number, or a list that has one, as the channels I and Q."""
     items: list[Any] = value if isinstance(value, list) else [value]
@@ -69,6 +75,14 @@ class Ack(BaseModel):
     seq: int
 
 
+class Simulated(BaseModel):
+    """The belief rests on simulated readings. A simulated instrument goes by these fields."""
+
+    mixed: bool = Field(False, description="It has real readings too.")
+    stop: str | None = None
+    paused: bool | None = None
+
+
 class Design(BaseModel):
     """The most useful next measurement. Fields that are None are left out on the wire."""
 
@@ -84,6 +98,7 @@ class Design(BaseModel):
     waiting: str | None = Field(None, description="Why not, if its goal is met as written.")
     paused: bool | None = None
     reason: str | None = Field(None, description="Why it is paused, unless a user paused it.")
+    simulated: Simulated | None = None
 
 
 class _Sparse(BaseModel):
@@ -133,6 +148,7 @@ WarningCode = Literal[
     "outliers",
     "poor_fit",
     "refitted",
+    "simulated",
     "stale",
     "uninformed",
     "unsolved",

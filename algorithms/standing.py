@@ -54,6 +54,7 @@ class Standing(BaseModel):
     targets: list[str] = []
     stop: Literal["goal", "budget"] | None = Field(None, description="What ended it, if any.")
     waiting: str | None = Field(None, description="Why nothing has, if its goal is met as written.")
+    simulated: bool | None = Field(None, description="True if it rests on simulated readings.")
     upstream: list[str] = Field([], description="The streams that it takes priors from.")
     awaited: list[str] = Field([], description="Those of them that it still waits for.")
     warnings: list[Caution] = []

@@ -23,6 +23,7 @@ class Amendments:
         self._taken: dict[int, dict[str, tuple[float, float]]] = {0: {}}  # by the reset before
         self._given_at: dict[int, float] = {}
         self._taken_at: dict[int, float | None] = {}
+        self._simulated: set[int] = set()  # the resets after which a simulated prior was taken
         self.reset = 0
         self.report_before_reset: Entry | None = None  # A rebuild's instrument starts from there.
         for position, entry in entries:
@@ -36,6 +37,8 @@ class Amendments:
         elif entry.command == "prior":
             self._taken[self.reset] = (details.priors or {}) | self.taken  # the first stands
             self._taken_at.setdefault(self.reset, entry.arrived)
+            if details.simulated:
+                self._simulated.add(self.reset)
         elif details.which:
             self._orders.append((position, details.which, entry.command == "retract"))
             self._given_at[position] = entry.arrived or 0.0
@@ -51,6 +54,10 @@ class Amendments:
     def taken_at(self) -> float | None:
         """When the first of those was."""
         return self._taken_at.get(self.reset)
+
+    @property
+    def has_simulated_prior(self) -> bool:
+        return self.reset in self._simulated
 
     @property
     def fingerprint(self) -> str:
@@ -117,9 +124,8 @@ class Amendments:
 
     def _prior_after(self, reset: int) -> Iterator[Entry]:
         if priors := self._taken.get(reset):
-            yield Entry(
-                command="prior", arrived=self._taken_at[reset], details=Details(priors=priors)
-            )
+            details = Details(priors=priors, simulated=reset in self._simulated or None)
+            yield Entry(command="prior", arrived=self._taken_at[reset], details=details)
 
 
 def select_for_rebuild(database: sqlite3.Connection, until: int) -> Amendments:

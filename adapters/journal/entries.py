@@ -73,6 +73,7 @@ class Details(Table):
 
     which: Selection | None = None
     priors: dict[str, tuple[float, Annotated[float, Field(gt=0)]]] | None = None
+    simulated: bool | None = None  # whether those priors are
     settings: dict[str, list[float] | list[str] | None] | None = None
     units: dict[str, str] | None = None
 
@@ -129,15 +130,17 @@ class Entry:
         if entry.measurement is None:
             if self.command == "reset":
                 estimator.reset()
+            elif self.details and self.details.simulated:
+                estimator.provenance.has_simulated_prior = True
             elif self.command == "moved":
                 estimator.stands_at(self.whereabouts(estimator.config))
         elif self.retracted:
             estimator.pass_over(entry.measurement, self.arrived)
         elif entry.left_out:
-            estimator.stands_at(entry.measurement.settings)
+            estimator.stands_at(entry.measurement.settings, entry.measurement.run)
         else:
             try:
                 estimator.absorb(entry.measurement, self.arrived)
             except MeasurementError:  # The config of its day allowed it, so it was really there.
-                estimator.stands_at(entry.measurement.settings)
+                estimator.stands_at(entry.measurement.settings, entry.measurement.run)
                 raise

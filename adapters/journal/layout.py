@@ -13,10 +13,10 @@ from nextshot.adapters.journal.context import Context, has_context, take_context
 from nextshot.adapters.journal.entries import AMENDING, Details, Entry
 from nextshot.adapters.journal.state_folder import DamageError, StorageError
 from nextshot.algorithms.errors import InputError
-from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.messages import SIMULATED_RUN, Measurement
 
 # A journal has the lowest version that its entries need, so that an older release can go on.
-FORMAT_VERSION = 3  # A measurement has a context, or there is a `moved`.
+FORMAT_VERSION = 3  # It has a context, a `moved` or a simulated prior.
 _AMENDED_VERSION = 2
 _FIRST_VERSION = 1
 
@@ -141,7 +141,8 @@ def _remove(path: Path, *suffixes: str) -> None:
 
 def version_for(command: str | None, text: str | None) -> int:
     """The lowest format that can hold this entry."""
-    if command == "moved" or has_context(text):
+    is_simulated_prior = command == "prior" and '"simulated":' in (text or "")
+    if command == "moved" or is_simulated_prior or has_context(text):
         return FORMAT_VERSION
     return _AMENDED_VERSION if command in AMENDING else _FIRST_VERSION
 
@@ -199,11 +200,12 @@ def read_page(
 
 
 def last_report(database: sqlite3.Connection, until: int) -> Entry | None:
-    """The newest entry up to there that says where the instrument stands, resets or no resets."""
+    """The newest entry up to there that says where the real instrument stands, whatever resets."""
     row = database.execute(
         "SELECT id, arrived, command, CAST(measurement AS BLOB) FROM entries "
-        "WHERE id <= ? AND (command IS NULL OR command = 'moved') ORDER BY id DESC LIMIT 1",
-        (until,),
+        "WHERE id <= ? AND (command IS NULL OR command = 'moved') AND run NOT GLOB ? "
+        "ORDER BY id DESC LIMIT 1",
+        (until, f"{SIMULATED_RUN}*"),
     ).fetchone()
     return (decode_entry(row) or Entry(command="moved")) if row else None
 

@@ -18,7 +18,7 @@ from nextshot.algorithms.validation import parse, quote
 
 VERSION_KEY = "nextshot"
 # A record has the lowest version that it needs, so that older releases read it.
-VERSION = 3  # It has a context, or is a `moved`.
+VERSION = 3  # It has a context, or is a `moved` or a simulated prior.
 _AMENDED_VERSION = 2
 _FIRST_VERSION = 1
 
@@ -69,7 +69,7 @@ def to_fields(entry: Entry, seed: int) -> dict[str, Any]:
 
 
 def _version_for(entry: Entry) -> int:
-    if entry.context or entry.command == "moved":
+    if entry.context or entry.command == "moved" or (entry.details and entry.details.simulated):
         return VERSION
     return _AMENDED_VERSION if entry.retracted or entry.details else _FIRST_VERSION
 

@@ -37,7 +37,7 @@ _TEST_EVERY = 3  # designs, while `stop` waits
 class Planner(Stateful):
     """Designs start from what was measured, not from what was asked, so asking changes nothing."""
 
-    STATE = ("_parents", "_weight", "_spent", "_last", "_left_out", "_missed")
+    STATE = ("_parents", "_weight", "_spent", "_last", "_real_last", "_left_out", "_missed")
 
     def __init__(
         self, config: StreamConfig, models: Sequence[Model], keep: list[Formula], seed: int
@@ -52,16 +52,18 @@ class Planner(Stateful):
         self._first_weight = _expected_weight(config, models)
         self._weight_is_known = bool(config.shots or models[0].sigma_name or models[0].noise)
         self.uses_position = bool(self._rules.from_previous or self._rules.from_given)
-        self._last: Position = []  # A reset does not move the instrument.
+        self.limits_use_readings = self._rules.limits_use_readings
+        self._real_last: Position = []  # `_last` may be that of a simulated instrument.
         self.reset()
 
     @property
     def position(self) -> Position:
-        return self._last
+        return self._real_last
 
     def reset(self) -> None:
         self._parents = np.tile((np.arange(PARENTS) + 0.5) / PARENTS, (len(self._knobs), 1))
         self._weight, self._spent = self._first_weight, 0.0
+        self._last = self._real_last  # A reset does not move the instrument.
         self._left_out, self._missed = 0, False  # measurements, and whether the last was one
 
     def record(self, readings: Readings, count: int) -> None:
@@ -82,8 +84,10 @@ class Planner(Stateful):
         self._left_out += 1
         self._missed = True
 
-    def stands_at(self, position: Position) -> None:
+    def stands_at(self, position: Position, simulated: bool = False) -> None:
         self._last = position
+        if not simulated:
+            self._real_last = position
 
     def plan(self, stream: Stream, count: int, estimate: Callable[[], Estimate]) -> Design:
         now = self._occasion(self._last, self._means(estimate), count)

@@ -61,6 +61,8 @@ class Rules:
         # The settings whose present value a design cannot be made without.
         self.from_previous = [name for name in config.settings if before(name) in used]
         self.from_given = [name for name in self.given if name in used]
+        from_readings = {*earlier, *self.given, *quantities}
+        self.limits_use_readings = any(each.names & from_readings for each in conditions)
         travels = self.cost and self.cost.travelling
         self.are_plain = not (self.given or self.followers or self.limits or travels)
 

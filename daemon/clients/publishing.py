@@ -11,8 +11,9 @@ from nextshot.adapters.mqtt.connection import BrokerAddress
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip
 from nextshot.algorithms.errors import MeasurementError
-from nextshot.algorithms.messages import Estimate, Measurement
+from nextshot.algorithms.messages import MIXING_RUN, Estimate, Measurement, is_simulated
 from nextshot.daemon.clients.control import send_command
+from nextshot.daemon.clients.simulated_instrument import SimulatedInstrument
 from nextshot.daemon.offline.playback import Playback
 
 _TIMEOUT_SECONDS = 60.0
@@ -26,7 +27,7 @@ def play_to_daemon(
     interval = playback.config.interval
     try:
         with (
-            Instrument(playback.stream, broker, timeout=_TIMEOUT_SECONDS) as instrument,
+            SimulatedInstrument(playback.stream, broker, timeout=_TIMEOUT_SECONDS) as instrument,
             playback.showing_progress() as records,
         ):
             for record in paced(records, interval, speed):
@@ -35,6 +36,8 @@ def play_to_daemon(
                     with redirect_stdout(sys.stderr):
                         send_command(config, [playback.stream], "reset", _TIMEOUT_SECONDS)
                 elif entry.measurement is not None and not entry.retracted:
+                    run = entry.measurement.run or ""
+                    instrument.pretend(is_simulated(run), mixing=run.startswith(MIXING_RUN))
                     try:
                         # Drift goes by the recorded clock, whatever the speed.
                         _tell(instrument, entry.measurement, None if interval else entry.arrived)

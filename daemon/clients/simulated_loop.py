@@ -51,7 +51,9 @@ def play(
             time.sleep(pause)
         else:
             _say(f"Done: {instrument.ask(wait_if_paused=False).stop}")
-    estimate = instrument.estimate()
+    estimate = instrument.estimate().model_copy(deep=True)
+    health = estimate.health  # That it is simulated goes without saying, beside the truth.
+    health.warnings = [each for each in health.warnings if each.code != "simulated"]
     print()
     if estimate.best_model == model.name:
         print_estimate(estimate, config, true_values(model, system.truth))
@@ -59,6 +61,16 @@ def play(
         print_estimate(estimate, config)  # its parameters are not those of the truth
     if len(config.models) > 1:
         _say(f"\nThe true model is {model.name}.")
+
+
+def next_step(instrument: Instrument) -> str:
+    """How to get from the simulation to the real instrument."""
+    design = Instrument.ask(instrument, wait_if_paused=False)  # as a real one would have it
+    if design.simulated and design.simulated.mixed:
+        return f"To take these readings out again: nextshot retract CONFIG --run {instrument.run}"
+    if design.paused:
+        return "This result is simulated. Before the real instrument starts, use `nextshot reset`."
+    return "This result is simulated. The first real measurement starts the stream afresh."
 
 
 @contextlib.contextmanager

@@ -19,8 +19,8 @@ def main(
     ] = False,
 ) -> None:
     """Find a simulated qubit's frequency: a broker, the daemon and an instrument in one loop."""
-    from nextshot.adapters.instrument import Instrument
     from nextshot.algorithms.simulation import SimulatedSystem
+    from nextshot.daemon.clients.simulated_instrument import SimulatedInstrument
     from nextshot.daemon.clients.simulated_loop import as_command, play
     from nextshot.daemon.config import Config
     from nextshot.daemon.service.lifecycle import running
@@ -36,7 +36,8 @@ def main(
         )
         table = config.streams[_STREAM]
         system = SimulatedSystem(table, truth=_TRUTH)
-        with running(config) as service, Instrument(_STREAM, service.broker) as instrument:
+        with running(config) as service, SimulatedInstrument(_STREAM, service.broker) as instrument:
+            instrument.pretend()
             hint = "Ctrl-C ends the demo" if forever else "to have time to look, add --forever"
             print(
                 "A simulated Ramsey experiment. The qubit's detuning f is somewhere between 0.1\n"

@@ -57,12 +57,12 @@ def main(
     given = dict(map(_assignment, truth or ()))
     count = measurements or _MEASUREMENTS
 
-    from nextshot.adapters.instrument import Instrument
     from nextshot.algorithms import chain
     from nextshot.algorithms.simulation import SimulatedSystem
     from nextshot.algorithms.simulation.flaws import Flaws
     from nextshot.algorithms.simulation.trials import run_trials
-    from nextshot.daemon.clients.simulated_loop import as_command, play
+    from nextshot.daemon.clients.simulated_instrument import SimulatedInstrument
+    from nextshot.daemon.clients.simulated_loop import as_command, next_step, play
     from nextshot.daemon.config import load_config
     from nextshot.daemon.offline.batch import Batch
     from nextshot.daemon.offline.trial_report import plotting, report_trials
@@ -81,18 +81,22 @@ def main(
             draw(report_trials(table, scores, trials, flawed=bool(flaws)))
         return
     system = SimulatedSystem(table, seed, model, given, flaws)
-    with as_command(), Instrument(name, loaded.broker_address(), timeout=timeout) as instrument:
-        held = instrument.ask(wait_if_paused=False).count
+    broker = loaded.broker_address()
+    with as_command(), SimulatedInstrument(name, broker, timeout=timeout) as instrument:
+        first = instrument.ask(wait_if_paused=False)
+        held = first.count
         if held and not append:
             raise InputError(
                 f"the stream {name!r} already holds {held:,} measurements, which simulated ones "
                 "would spoil; start afresh with `nextshot reset`, or else add --append"
             )
+        instrument.pretend(mixing=first.simulated.mixed if first.simulated else held > 0)
         if taken := [x for of, x, _ in chain.takers(table) if of == system.model_name]:
             instrument.ask()  # which waits for the priors, so that the truth can agree with them
             known = instrument.estimate().models[system.model_name].parameters
             system.truth |= {x: known[x].mean for x in taken if x not in given}
         play(instrument, table, system, None if forever else count, pause)
+        print(f"\n{next_step(instrument)}")
 
 
 def _assignment(text: str) -> tuple[str, float]:

@@ -16,7 +16,7 @@ from nextshot.adapters.journal.records import Record
 from nextshot.adapters.monitoring.metrics import StreamMeters
 from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Ack, Design, Estimate
+from nextshot.algorithms.messages import Ack, Design, Estimate, Simulated
 from nextshot.daemon.streams.whereabouts import Whereabouts
 
 _NEWEST_ANSWERED = 64
@@ -176,7 +176,9 @@ class Answers:
         ahead = self._stored - since - sum(at > since for at in self._commands)
         count = ahead if is_void else self._spent + ahead
         design = self._prior.stand_in(reserve, None, count, self._stand_ins)
+        simulated = None if is_void else fresh.simulated
         update = {
+            "simulated": simulated or (Simulated() if self._whereabouts.is_simulated else None),
             "count": fresh.count,
             "pending": pending or None,
             "paused": design.paused or self._paused or None,

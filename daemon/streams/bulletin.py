@@ -14,6 +14,7 @@ from nextshot.algorithms.standing import Quantity, Standing, State
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.streams.first_release import in_old_codes
 from nextshot.daemon.streams.health_log import HealthLog
+from nextshot.daemon.streams.simulation import for_real_instruments
 
 if TYPE_CHECKING:
     from nextshot.daemon.streams.stream import Stream
@@ -39,6 +40,7 @@ class Bulletin:
         self._measured: float | None = None
         self.stop: str | None = None  # that of the design at `position`
         self._waiting: str | None = None  # likewise
+        self._is_done = False  # likewise, even if that is only in simulation
 
     def clear(self, prior: Estimator) -> None:
         """The belief is being made anew."""
@@ -51,6 +53,8 @@ class Bulletin:
 
     def decide(self, design: Design | None) -> None:
         """Take over what the design at `position` says of stopping, if there is that design."""
+        self._is_done = bool(design and design.stop)
+        design = design and for_real_instruments(design, limits_use_readings=False)
         self.stop = design.stop if design else None
         self._waiting = design.waiting if design else None
         self.refresh()
@@ -90,9 +94,11 @@ class Bulletin:
     def standing(self) -> Standing:
         stream, estimate, (state, message) = self._stream, self.estimate, self._state()
         warnings = estimate.health.warnings if estimate else []
+        is_simulated = any(each.code == "simulated" for each in warnings)
         return Standing(
             state=state,
-            message=message,
+            message=f"Simulated. {message}" if is_simulated else message,
+            simulated=is_simulated or None,
             count=estimate.count if estimate else 0,
             measured=self._measured if estimate else None,
             quantities=self._quantities,
@@ -144,7 +150,7 @@ class Bulletin:
         if design.paused:
             why = design.reason or "instruments wait until the stream is resumed"
             return "paused", f"Paused: {why}."
-        if design.stop:
+        if design.stop and (self._is_done or not design.simulated):
             return "done", f"Done: {design.stop.rstrip('.')}."
         if not estimate.count:
             none = "No measurement has been accepted" if stream.chronicle.rejected else ""
@@ -155,6 +161,6 @@ class Bulletin:
             return "searching", "Searching: the belief has not yet settled into one simple peak."
         if self._waiting:
             return "tracking", f"The goal is met as written, but {self._waiting}."
-        if estimate.health.warnings:
+        if any(each.code != "simulated" for each in estimate.health.warnings):
             return "tracking", "Tracking, but there is reason to doubt the estimate."
         return "tracking", "Tracking: the belief has one peak, which each measurement refines."

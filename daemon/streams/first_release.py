@@ -12,6 +12,7 @@ _NEAREST_CODES = {
     "changed": "moving",
     "no_signal": "lock_lost",
     "refitted": "poor_fit",
+    "simulated": "poor_fit",
     "stale": "poor_fit",
     "wrong_interval": "moving",
 }

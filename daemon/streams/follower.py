@@ -8,6 +8,7 @@ no second path that could give another result.
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 from nextshot.adapters.journal.amendments import Amendments
@@ -122,7 +123,7 @@ class Follower:
             self.estimator.stands_at({})
         elif position in self._faulty and not entry.retracted:
             self.skipped += 1
-            self.estimator.stands_at(entry.whereabouts(self._config))
+            replace(entry, left_out="the model failed").apply(self.estimator)
             self._work += _WORK_SECONDS  # save at once, so that the next fault need not come here
         elif entry.left_out and not entry.retracted:
             self._skip(position, entry.left_out)

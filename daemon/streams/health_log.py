@@ -21,7 +21,8 @@ class HealthLog:
         stop = design.stop if design else None
         for code in sorted(warnings.keys() - self._warnings):
             # Every search starts with several answers.
-            level: Level = "info" if code == "ambiguous" and not stop else "warning"
+            is_expected = code == "simulated" or (code == "ambiguous" and not stop)
+            level: Level = "info" if is_expected else "warning"
             self._log(level, "estimate in doubt", code=code, reason=warnings[code], count=count)
         for code in sorted(self._warnings - warnings.keys()):
             self._log("info", "doubt cleared", code=code, count=count)

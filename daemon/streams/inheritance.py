@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from nextshot.adapters.journal.entries import Details
 from nextshot.adapters.terminal.quantities import spell
 from nextshot.algorithms import chain
 from nextshot.algorithms.chain import Taken
@@ -26,16 +27,21 @@ class Inheritance:
     def awaited(self, taken: Taken) -> list[str]:
         return list(dict.fromkeys(chain.split(x)[0] for x in self.origins if x not in taken))
 
-    def on_offer(self, taken: Taken, now: float) -> dict[str, tuple[float, float]]:
+    def on_offer(self, taken: Taken, now: float, takes_simulated: bool) -> Details | None:
         """The results that are finished and not yet taken, with any drift since."""
         offers = {}
+        simulated = None
         for origin in (each for each in self.origins if each not in taken):
             stream, name = chain.split(origin)
             giver = self._look_up(stream)
-            if giver and giver.stop and (found := giver.quantities.get(name)):
+            if giver is None or (found := giver.quantities.get(name)) is None:
+                continue
+            # A simulated result has no `stop`, so that no instrument takes it for finished.
+            if (takes_simulated and giver.state == "done") if giver.simulated else giver.stop:
+                simulated = simulated or giver.simulated
                 sd = found.sd_after(giver.age(now) or 0.0)
                 offers[origin] = found.mean, max(sd, math.ulp(found.mean), 1e-100)
-        return offers
+        return Details(priors=offers, simulated=simulated) if offers else None
 
     def staleness(self, taken: Taken) -> Caution | None:
         """While a giver is being rebuilt, the last verdict on it stands."""

@@ -19,13 +19,14 @@ from nextshot.adapters.mqtt.payloads import (
     settings_in,
 )
 from nextshot.adapters.mqtt.source import map_payload
-from nextshot.algorithms.errors import InputError
+from nextshot.algorithms.errors import InputError, MeasurementError
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.messages import Measurement, is_simulated
 from nextshot.algorithms.readings.position import credible
 from nextshot.daemon.logs import ThrottledLog
 from nextshot.daemon.streams.arrival_clock import ArrivalClock
 from nextshot.daemon.streams.recorder import Recorder
+from nextshot.daemon.streams.simulation import REFUSAL, LastKind, kind_of
 
 
 class Reception:
@@ -49,8 +50,9 @@ class Reception:
         self._log, self._reject, self._head_start = log, reject, head_start
         self._moved = moved
         self._last_report: Record | None = None
+        self.last_kind = LastKind()
         self.configure(prior)
-        self.take_up(None, None)
+        self.take_up(None, None, False)
 
     @property
     def idle_seconds(self) -> float:
@@ -60,9 +62,12 @@ class Reception:
         self._prior = prior
         self._context = Context.of(prior.config)
 
-    def take_up(self, journal: Journal | None, newest: str | None) -> None:
+    def take_up(self, journal: Journal | None, newest: str | None, simulated_prior: bool) -> None:
         run = identify((newest or "").encode()).get("run")
         self.last_run = run if isinstance(run, str) else None
+        self.last_kind.stored = "simulated" if simulated_prior else None
+        if newest is not None:
+            self.last_kind.stored = kind_of(self.last_run)
         arrived = journal.last_arrived if journal else None
         self._journal, self._clock = journal, ArrivalClock(arrived)
         idle = max(time.time() - arrived, 0.0) if arrived else 0.0
@@ -81,13 +86,18 @@ class Reception:
                 return
             take_context(found)  # That is for the daemon to say.
             self._prior.check(found)
+            if kind_of(found.run) == "simulated" and self.last_kind.kind in ("real", "mixing"):
+                raise MeasurementError(REFUSAL)
             text = found.model_dump_json(exclude_none=True)
         except Exception as error:  # whatever a payload sets off, the connection must outlive it
             self._meters.outcomes["rejected"].inc()
             reason = str(error) if isinstance(error, InputError) else repr(error)
-            if self._prior.uses_position and not retained:
+            identity = identify(payload)
+            if self._prior.uses_position and not (
+                retained or is_simulated(str(identity.get("run")))
+            ):
                 self._note_move(found.settings if found else settings_in(payload))
-            self._reject(reason, True, **identify(payload))
+            self._reject(reason, True, **identity)
             return
         self._measured_at = time.monotonic()
         self.last_run = found.run
@@ -112,11 +122,15 @@ class Reception:
 
     def offer(self, run: str | None, seq: int | None, command: Command, text: str | None) -> bool:
         """Hands on a command. False if there is no room."""
-        return self._recorder.offer(Record(time.time(), run, seq, command, text))
+        return self._hand_on(Record(time.time(), run, seq, command, text))
 
     def note_conflict(self, record: Record) -> None:
         """A measurement whose number was taken. Unless another has come since, it moved last."""
-        if self._prior.uses_position and record is self._last_report:
+        if (
+            self._prior.uses_position
+            and record is self._last_report
+            and not is_simulated(record.run)
+        ):
             self._note_move(json.loads(record.measurement or "{}").get("settings"))
 
     def _note_move(self, settings: Mapping[str, Any] | None) -> None:
@@ -132,8 +146,17 @@ class Reception:
             self._moved(record)
 
     def _offer_measurement(self, record: Record) -> bool:
+        ends_simulation = self.last_kind.kind == "simulated" and not is_simulated(record.run)
+        if ends_simulation and not self.offer(None, None, "reset", None):
+            return False
         self._last_report = record
         journal = self._journal
         if journal and not self._recorder.waiting and journal.numbering.is_new(record):
             self._head_start((journal.last + 1, record.arrived, None, record.measurement))
-        return self._recorder.offer(record)
+        return self._hand_on(record)
+
+    def _hand_on(self, record: Record) -> bool:
+        has_room = self._recorder.offer(record)
+        if has_room:
+            self.last_kind.offered(record)
+        return has_room

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from nextshot.adapters.dashboard.history import Figures, History, Point
-from nextshot.adapters.journal.entries import AMENDING, Details, Entry
+from nextshot.adapters.journal.entries import AMENDING, Entry
 from nextshot.adapters.journal.layout import decode_entry
 from nextshot.adapters.journal.records import Outcome, Record
 from nextshot.adapters.monitoring.metrics import Metrics, Sample, estimate_samples
@@ -26,7 +26,7 @@ from nextshot.adapters.mqtt.topics import Kind, stream_topic
 from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Design, Estimate
+from nextshot.algorithms.messages import SIMULATED_RUN, Design, Estimate
 from nextshot.daemon.logs import Level, ThrottledLog
 from nextshot.daemon.streams.answers import Answers, Question
 from nextshot.daemon.streams.bulletin import Bulletin
@@ -36,6 +36,7 @@ from nextshot.daemon.streams.inheritance import Inheritance, LookUp
 from nextshot.daemon.streams.pool import Pool
 from nextshot.daemon.streams.reception import Reception
 from nextshot.daemon.streams.recorder import Arrival, Recorder
+from nextshot.daemon.streams.simulation import for_real_instruments
 from nextshot.daemon.workers.delegate import Delegate, State
 
 _STUCK_SECONDS = 30
@@ -193,9 +194,12 @@ class Stream:
             return
         taken = self.amendments.taken
         self.bulletin.caution("stale", self.inheritance.staleness(taken))
-        if not self._is_taking and (priors := self.inheritance.on_offer(taken, time.time())):
-            details = Details(priors=priors).model_dump_json(exclude_none=True)
-            self._is_taking = self.reception.offer(None, None, "prior", details)
+        takes_simulated = self.reception.last_kind.kind in (None, "simulated")
+        offer = self.inheritance.on_offer(taken, time.time(), takes_simulated)
+        if offer and not self._is_taking:
+            run = SIMULATED_RUN if offer.simulated else None
+            details = offer.model_dump_json(exclude_none=True)
+            self._is_taking = self.reception.offer(run, None, "prior", details)
 
     def _configure(self, prior: Estimator) -> None:
         self._prior, self.config, self.intake = prior, prior.config, prior.intake
@@ -206,7 +210,7 @@ class Stream:
     def _take_up(self, found: Contents) -> None:
         self._journal, self.amendments, self._stored = found.journal, found.amendments, found.last
         self._is_taking = False
-        self.reception.take_up(found.journal, found.newest)
+        self.reception.take_up(found.journal, found.newest, found.amendments.has_simulated_prior)
         self._answers.restart(found.last, found.report)
         if found.journal:
             self._around.history.cut(self.name, found.last)
@@ -240,12 +244,14 @@ class Stream:
         self._around.publish(stream_topic(self.name, kind), payload, retain)
 
     def _send_design(self, design: Design) -> None:
+        design = for_real_instruments(design, self._prior.limits_use_readings)
         self._send("design", design.model_dump_json(exclude_none=True))
 
     def _take_in(self, batch: list[Arrival], outcomes: list[Outcome], last: int) -> None:
         position, self._stored = last - outcomes.count("accepted"), last
         questions, is_amended, measured = [], False, Counter[Outcome]()
         for (record, received), outcome in zip(batch, outcomes, strict=True):
+            self.reception.last_kind.written(record, outcome == "accepted")
             if outcome in ("conflict", "void"):
                 self.reception.note_conflict(record)
                 reason = _CONFLICT if outcome == "conflict" else _VOID[record.command or ""]
@@ -283,7 +289,8 @@ class Stream:
         if record.command == "reset":
             self.bulletin.decide(None)
             self.bulletin.caution("refitted", None)
-            return bool(self.inheritance.origins)
+            # A rebuild replaces the retained estimate at once, before a real count can match it.
+            return bool(self.inheritance.origins or (self.design and self.design.simulated))
         return record.command in AMENDING
 
     # From the worker, on the event loop.

@@ -57,6 +57,13 @@ def test_a_stop_that_is_withheld_is_explained_in_the_design_the_standing_and_the
         require_readable_by_released_clients(peer)
 
 
+def test_released_clients_can_read_what_is_published_of_a_simulated_stream(tmp_path):
+    with serving(tmp_path, LEVEL) as service, Peer(service.broker.port) as peer:
+        assert "simulated" in peer.send(1, 1.0, run="nextshot-simulated-1")
+        peer.latest("level/standing", lambda found: found.get("simulated"))
+        require_readable_by_released_clients(peer)
+
+
 def test_the_schemas_are_current():
     stored = {path.name: json.loads(path.read_bytes()) for path in DOCS.glob("schemas/*.json")}
     wanted = runpy.run_path(str(DOCS / "schemas" / "generate.py"))["SCHEMAS"]
