@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from nextshot.adapters.journal.entries import AMENDING, Details, Entry, Selection
-from nextshot.adapters.journal.layout import Row, decode_entry, last_report, marks
+from nextshot.adapters.journal.layout import Row, decode_entry, marks
 
 _MEASUREMENTS = "SELECT id, arrived, run FROM entries WHERE command IS NULL"
 
@@ -25,7 +25,8 @@ class Amendments:
         self._taken_at: dict[int, float | None] = {}
         self._simulated: set[int] = set()  # the resets after which a simulated prior was taken
         self.reset = 0
-        self.report_before_reset: Entry | None = None  # A rebuild's instrument starts from there.
+        # Where a rebuild's instrument starts from. Only `Journal.amendments` looks it up.
+        self.report_before_reset: Entry | None = None
         for position, entry in entries:
             if entry and entry.command:
                 self.add(position, entry)
@@ -126,13 +127,6 @@ class Amendments:
         if priors := self._taken.get(reset):
             details = Details(priors=priors, simulated=reset in self._simulated or None)
             yield Entry(command="prior", arrived=self._taken_at[reset], details=details)
-
-
-def select_for_rebuild(database: sqlite3.Connection, until: int) -> Amendments:
-    """With `report_before_reset`."""
-    found = select_amendments(database, until)
-    found.report_before_reset = last_report(database, found.reset)
-    return found
 
 
 def select_amendments(database: sqlite3.Connection, until: int) -> Amendments:

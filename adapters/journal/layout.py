@@ -200,14 +200,19 @@ def read_page(
 
 
 def last_report(database: sqlite3.Connection, until: int) -> Entry | None:
-    """The newest entry up to there that says where the real instrument stands, whatever resets."""
-    row = database.execute(
+    """The newest entry up to there that says where the real instrument stands, across resets."""
+    row = last_report_row(database, until)
+    return (decode_entry(row) or Entry(command="moved")) if row else None
+
+
+def last_report_row(database: sqlite3.Connection, until: int) -> Row | None:
+    row: Row | None = database.execute(
         "SELECT id, arrived, command, CAST(measurement AS BLOB) FROM entries "
         "WHERE id <= ? AND (command IS NULL OR command = 'moved') AND run NOT GLOB ? "
         "ORDER BY id DESC LIMIT 1",
         (until, f"{SIMULATED_RUN}*"),
     ).fetchone()
-    return (decode_entry(row) or Entry(command="moved")) if row else None
+    return row
 
 
 def decode_entry(row: Row) -> Entry | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nextshot.adapters.journal import layout
-from nextshot.adapters.journal.amendments import Amendments, select_for_rebuild
+from nextshot.adapters.journal.amendments import Amendments, select_amendments
 from nextshot.adapters.journal.checkpoints import Checkpoint, select_checkpoints
 from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.journal.salvage import Salvage
@@ -36,7 +36,7 @@ class StoredJournal:
                 meta = dict(database.execute("SELECT key, value FROM meta"))
                 self.checkpoints: list[Checkpoint] = select_checkpoints(database)
                 (self._last,) = database.execute("SELECT max(id) FROM entries").fetchone()
-                self.amendments = select_for_rebuild(database, self._last or 0)
+                self.amendments = select_amendments(database, self._last or 0)
         except StorageError as error:
             self.damage = str(error) if isinstance(error, DamageError) else None
             try:

@@ -3,6 +3,9 @@
 import sqlite3
 import time
 
+from nextshot.adapters.journal.layout import last_report_row
+from nextshot.algorithms.messages import is_simulated
+
 _MOST_ROWS = 20_000  # at one time
 _STEP_SECONDS = 60.0  # A smaller step of the clock is of no account.
 _PROBATION_SECONDS = 86_400.0
@@ -48,3 +51,14 @@ class Retention:
         self._trusted_offset = offset
         self._trusted_at = steady
         return True
+
+
+def delete_up_to(database: sqlite3.Connection, until: int) -> None:
+    """While a simulation runs, the last word on where the real instrument stands is spared."""
+    newest = "SELECT run FROM entries WHERE command IS NULL ORDER BY id DESC LIMIT 1"
+    (run,) = database.execute(newest).fetchone()
+    spared = last_report_row(database, until) if is_simulated(run) else None
+    database.execute(
+        "DELETE FROM entries WHERE id <= ? AND id != ? AND (command IS NULL OR command = 'moved')",
+        (until, spared[0] if spared else 0),
+    )

@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Literal
 
 from nextshot.adapters.journal import layout
-from nextshot.adapters.journal.amendments import Amendments, select_amendments, select_for_rebuild
+from nextshot.adapters.journal.amendments import Amendments, select_amendments
 from nextshot.adapters.journal.checkpoints import Checkpoint, insert_checkpoint, select_checkpoints
 from nextshot.adapters.journal.entries import AMENDING, Command, Entry
 from nextshot.adapters.journal.layout import Row, connect, decode_entry, marks, read_meta, read_page
 from nextshot.adapters.journal.reading import StoredJournal
 from nextshot.adapters.journal.records import Numbering, Outcome, Record, sort_out
-from nextshot.adapters.journal.retention import Retention
+from nextshot.adapters.journal.retention import Retention, delete_up_to
 from nextshot.adapters.journal.state_folder import DamageError, StorageError
 
 _AT_HAND_BYTES = 2**14
@@ -107,7 +107,9 @@ class Journal:
 
     def amendments(self, until: int) -> Amendments:
         with self._using() as database:
-            return select_for_rebuild(database, until)
+            found = select_amendments(database, until)
+            found.report_before_reset = layout.last_report(database, found.reset)
+            return found
 
     def last_report(self) -> Entry | None:
         """The newest entry that says where the instrument stands."""
@@ -186,11 +188,7 @@ class Journal:
             until = self._retention.last_to_delete(database, self.pruned, before)
             if until is not None:
                 database.execute("BEGIN IMMEDIATE")
-                database.execute(
-                    "DELETE FROM entries WHERE id > ? AND id <= ? "
-                    "AND (command IS NULL OR command = 'moved')",
-                    (self.pruned, until),
-                )
+                delete_up_to(database, until)
                 database.execute("REPLACE INTO meta VALUES ('pruned', ?)", (until,))
                 database.execute("COMMIT")
                 self.pruned = until

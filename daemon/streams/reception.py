@@ -90,14 +90,7 @@ class Reception:
                 raise MeasurementError(REFUSAL)
             text = found.model_dump_json(exclude_none=True)
         except Exception as error:  # whatever a payload sets off, the connection must outlive it
-            self._meters.outcomes["rejected"].inc()
-            reason = str(error) if isinstance(error, InputError) else repr(error)
-            identity = identify(payload)
-            if self._prior.uses_position and not (
-                retained or is_simulated(str(identity.get("run")))
-            ):
-                self._note_move(found.settings if found else settings_in(payload))
-            self._reject(reason, True, **identity)
+            self._refuse(error, payload, found, retained)
             return
         self._measured_at = time.monotonic()
         self.last_run = found.run
@@ -133,17 +126,33 @@ class Reception:
         ):
             self._note_move(json.loads(record.measurement or "{}").get("settings"))
 
-    def _note_move(self, settings: Mapping[str, Any] | None) -> None:
+    def _refuse(
+        self, error: Exception, payload: bytes, found: Measurement | None, retained: bool
+    ) -> None:
+        identity = identify(payload)
+        is_news = not (retained or is_simulated(str(identity.get("run"))))
+        if is_news and self._prior.uses_position:
+            settings = found.settings if found else settings_in(payload)
+            if not self._note_move(settings):  # The sender must not go on with its old design.
+                self._meters.outcomes["shed"].inc()
+                self._log("error", "measurement shed", **identity)
+                return
+        self._meters.outcomes["rejected"].inc()
+        reason = str(error) if isinstance(error, InputError) else repr(error)
+        self._reject(reason, True, **identity)
+
+    def _note_move(self, settings: Mapping[str, Any] | None) -> bool:
+        """False if there is no room."""
         if settings is None:
-            return
+            return True
         details = Details(
             settings=credible(settings, self._prior.config), units=self._context.units
         )
         text = details.model_dump_json(exclude_defaults=True)
         self._last_report = record = Record(time.time(), None, None, "moved", text)
-        # With no room the disk is failing, and nothing is acknowledged until that is over.
-        if self._recorder.offer(record):
+        if has_room := self._recorder.offer(record):
             self._moved(record)
+        return has_room
 
     def _offer_measurement(self, record: Record) -> bool:
         ends_simulation = self.last_kind.kind == "simulated" and not is_simulated(record.run)

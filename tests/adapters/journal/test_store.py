@@ -103,6 +103,14 @@ def test_pruning_spares_commands_young_entries_and_what_a_checkpoint_lacks(journ
     assert values(read_journal(tmp_path, "q")[1]) == ["pause", 4, 5]
 
 
+def test_pruning_spares_the_last_real_position_through_a_long_simulation(journal):
+    simulated = [reading(9, seq, "nextshot-simulated-1") for seq in range(3)]
+    journal.append([reading(1), reading(2), command("reset"), *simulated, command("reset")])
+    journal.save(Checkpoint(7, 0, "f", b""))
+    journal.prune(before=5.0)
+    assert (journal.pruned, journal.last_report().measurement.value) == (5, 2)
+
+
 def test_a_wrong_date_neither_gets_young_entries_deleted_nor_keeps_old_ones(journal, tmp_path):
     now = time.time()
     dates = [now - 500, now + 1e7, now - 400, now - 10, 0.0, now - 5]
