@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-from nextshot.adapters.journal.entries import Details
 from nextshot.adapters.terminal.quantities import spell
 from nextshot.algorithms import chain
 from nextshot.algorithms.chain import Taken
@@ -27,10 +26,9 @@ class Inheritance:
     def awaited(self, taken: Taken) -> list[str]:
         return list(dict.fromkeys(chain.split(x)[0] for x in self.origins if x not in taken))
 
-    def on_offer(self, taken: Taken, now: float, takes_simulated: bool) -> Details | None:
+    def on_offer(self, taken: Taken, now: float, takes_simulated: bool = False) -> Taken:
         """The results that are finished and not yet taken, with any drift since."""
         offers = {}
-        simulated = None
         for origin in (each for each in self.origins if each not in taken):
             stream, name = chain.split(origin)
             giver = self._look_up(stream)
@@ -38,10 +36,13 @@ class Inheritance:
                 continue
             # A simulated result has no `stop`, so that no instrument takes it for finished.
             if (takes_simulated and giver.state == "done") if giver.simulated else giver.stop:
-                simulated = simulated or giver.simulated
                 sd = found.sd_after(giver.age(now) or 0.0)
                 offers[origin] = found.mean, max(sd, math.ulp(found.mean), 1e-100)
-        return Details(priors=offers, simulated=simulated) if offers else None
+        return offers
+
+    def is_simulated(self, offers: Taken) -> bool:
+        givers = (self._look_up(chain.split(origin)[0]) for origin in offers)
+        return any(each and each.simulated for each in givers)
 
     def staleness(self, taken: Taken) -> Caution | None:
         """While a giver is being rebuilt, the last verdict on it stands."""

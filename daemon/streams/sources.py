@@ -99,10 +99,9 @@ def _read(name: str, only_the_users: bool = False) -> Module | None:
 
 
 def _path_of(name: str) -> str | None:
-    if path := getattr(sys.modules.get(name), "__file__", None):
-        return str(path)
+    """The file that a new process would import, or else the one that this process has."""
     if (spec := _spec_of(name)) is None:
-        return None
+        return getattr(sys.modules.get(name), "__file__", None)
     if spec.has_location:
         return spec.origin
     folders = spec.submodule_search_locations or []
@@ -114,7 +113,7 @@ def _spec_of(name: str) -> ModuleSpec | None:
     package = name.rpartition(".")[0]
     with contextlib.suppress(ImportError, KeyError, ValueError):
         if not package:
-            return importlib.util.find_spec(name)
+            return PathFinder.find_spec(name) or importlib.util.find_spec(name)
         if (outer := _spec_of(package)) and outer.submodule_search_locations:
             # By its last part alone, or a package that is only a folder would need its parent.
             return PathFinder.find_spec(name.rpartition(".")[2], outer.submodule_search_locations)

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from nextshot.adapters.dashboard.history import Figures, History, Point
-from nextshot.adapters.journal.entries import AMENDING, Entry
+from nextshot.adapters.journal.entries import AMENDING, Details, Entry
 from nextshot.adapters.journal.layout import decode_entry
 from nextshot.adapters.journal.records import Outcome, Record
 from nextshot.adapters.monitoring.metrics import Metrics, Sample, estimate_samples
@@ -195,9 +195,11 @@ class Stream:
         taken = self.amendments.taken
         self.bulletin.caution("stale", self.inheritance.staleness(taken))
         takes_simulated = self.reception.last_kind.kind in (None, "simulated")
-        offer = self.inheritance.on_offer(taken, time.time(), takes_simulated)
-        if offer and not self._is_taking:
-            run = SIMULATED_RUN if offer.simulated else None
+        priors = self.inheritance.on_offer(taken, time.time(), takes_simulated)
+        if priors and not self._is_taking:
+            simulated = self.inheritance.is_simulated(priors)
+            run = SIMULATED_RUN if simulated else None
+            offer = Details(priors=dict(priors), simulated=simulated or None)
             details = offer.model_dump_json(exclude_none=True)
             self._is_taking = self.reception.offer(run, None, "prior", details)
 
