@@ -25,9 +25,6 @@ def draw(history: History, estimator: Estimator) -> StyledFigure:
         parts.append((2.8, partial(progress.draw_path, name, path, units[name])))
     estimates = [each for each in history.estimates.items if each.count < final.count] + [final]
     has_progress = len(estimates) > 1 or not history.points.items
-    for name in final.models[final.best_model].drift if has_progress else ():
-        if not config.models[final.best_model].parameters[name].drift:
-            parts.append((2.8, partial(progress.draw_found_drift, name, estimates, config)))
     if history.points.items:
         shown, channels = Shown(history, estimator, final.best_model), len(estimator.channels)
         height = 3.4 if shown.is_raster else 4.2 if channels == 1 and not parts else 2.9

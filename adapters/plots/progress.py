@@ -32,17 +32,6 @@ def draw_path(name: str, path: Path, unit: str, part: SubFigure) -> None:
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
 
 
-def draw_found_drift(
-    name: str, estimates: list[Estimate], config: StreamConfig, part: SubFigure
-) -> None:
-    """The config has no drift for it, so there are only the estimates of the time."""
-    axes, model = part.subplots(), estimates[-1].best_model
-    counts = np.array([each.count for each in estimates], dtype=np.float64)
-    summaries = [each.models[model].parameters[name] for each in estimates]
-    _draw_convergence(axes, counts, summaries, config.models[model].parameters[name].unit)
-    axes.set(title=printable(f"{name}, as it was estimated at the time"), xlabel="measurements")
-
-
 def draw_estimates(estimates: list[Estimate], config: StreamConfig, part: SubFigure) -> None:
     final = estimates[-1]
     shown = list(quantities(final, config, final.best_model))

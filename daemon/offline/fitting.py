@@ -56,7 +56,7 @@ class Result:
         return self.estimator.sample(n)
 
     def history(self) -> dict[str, smoothing.Path]:
-        """Of each parameter that has a drift, given all the readings."""
+        """Of each parameter that has a drift or was found to move, given all the readings."""
         smoother = self._history.smoothers.get(self.estimate.best_model)
         return smoother.paths() if smoother else {}
 

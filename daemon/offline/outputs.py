@@ -1,5 +1,6 @@
 """The files that `replay` and `export` can write of a belief."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -10,9 +11,9 @@ from nextshot.adapters.plots.history import History
 from nextshot.adapters.results import posterior, saved, tables
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.errors import InputError
 
 _FIGURES = ("plot", "corner")
+_NOTHING_MOVES = "note: the history is empty: no parameter has a drift, and none was found to move"
 
 
 class Outputs:
@@ -22,8 +23,6 @@ class Outputs:
         self._paths, self.files = paths, dict[str, BinaryIO]()
         needs_history = paths.keys() & {"plot", "history"}
         self.history = History(config, with_estimates="plot" in paths) if needs_history else None
-        if "history" in paths and not config.drifts:
-            raise InputError("--history: no parameter has a drift; give one drift = RATE")
         if "posterior" in paths:
             posterior.require_libraries()
         self._formats = {}
@@ -50,7 +49,10 @@ class Outputs:
             files["posterior"].write(posterior.as_netcdf(estimator))
         if history and "history" in files:
             smoother = history.smoothers.get(estimator.estimate().best_model)
-            files["history"].write(tables.history_as_csv(smoother.paths() if smoother else {}))
+            paths = smoother.paths() if smoother else {}
+            files["history"].write(tables.history_as_csv(paths))
+            if not paths:
+                print(_NOTHING_MOVES, file=sys.stderr)
         if history and "plot" in files:
             from nextshot.adapters.plots import figure
 

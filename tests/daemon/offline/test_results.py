@@ -147,6 +147,17 @@ def test_a_replay_writes_the_history_of_what_drifts(lab, capsys):
     assert (top.get_xlabel(), top.get_ylabel()) == ("time (s)", "a")
 
 
+def test_a_drift_that_is_found_has_a_history_too(lab, capsys):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(1, 2, 300)
+    level = 1 + 0.5 * np.sin(np.arange(300) / 50)
+    rows = np.c_[x, level + 2 * x + rng.normal(0, 0.1, 300)]
+    np.savetxt("moving.csv", rows, delimiter=",", header="x,value")
+    replayed(capsys, "lab.toml", "moving.csv", "--history", "h.csv")
+    means = [float(row["a.mean"]) for row in csv.DictReader(Path("h.csv").read_text().splitlines())]
+    assert means == pytest.approx(level, abs=0.15)
+
+
 @pytest.mark.skipif(os.name == "nt", reason="a signal cannot be sent to one process there")
 def test_ctrl_c_prints_the_estimate_so_far(lab):
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
