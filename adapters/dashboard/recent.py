@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nextshot.adapters.dashboard.axes import choose_axis
+from nextshot.adapters.dashboard.curves import CurveWithMisfit
 from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import MeasurementError
@@ -93,9 +94,14 @@ class Recent:
         sigma, values = np.where(rows[LEARNT], sigma, 1.0), rows[VALUE]
         residuals = likelihood.residual(values, band[0, :size], sigma, rows[WEIGHT])
         along = {"x": self._grid.tolist(), **_named(band[:, size:])}
+        misfit = None
+        if isinstance(curve, CurveWithMisfit):
+            expected = band[0, :size] + curve.misfit[:size]
+            misfit = likelihood.residual(expected, band[0, :size], sigma, rows[WEIGHT]).tolist()
         return {
             "values": values.tolist(),
             "residuals": residuals.tolist(),
+            "misfit": misfit,
             "fit": _named(band[:, :size]),
             "curve": along if len(self._grid) else None,
             "axis": choose_axis(values, ""),

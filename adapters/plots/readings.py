@@ -8,7 +8,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import SubFigure
 
 from nextshot.adapters.plots.history import History, stacked
-from nextshot.adapters.plots.style import DATA, FIT, axis_unit, labelled, plain_ticks
+from nextshot.adapters.plots.style import DATA, FIT, MISFIT, axis_unit, labelled, plain_ticks
 from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.messages import SINGLE_CHANNEL
@@ -61,6 +61,7 @@ class Shown:
         self._curve = self._fit
         self._x = self._along = np.arange(1.0, len(totals[0]) + 1) if pools else self._numbers
         self._setting = self._swept[0] if len(self._swept) == 1 and not self._drifts else None
+        self._misfits = self._misfits_at(self._settings)
         if self._setting:
             self._follow(self._setting)
 
@@ -110,6 +111,8 @@ class Shown:
             loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0
         )
         self._draw_residuals(bottom, x, residuals)
+        if name in self._misfits:
+            self._draw_misfit(bottom, along, channel, bool(self._setting) and not is_named)
 
     def draw_quadratures(self, part: SubFigure) -> None:
         plane, size = part.subplots(1, 2, width_ratios=[1, 2])
@@ -137,6 +140,19 @@ class Shown:
         lists = {name: each.tolist() for name, each in settings.items()}
         return stacked(self._estimator.predict(lists, self._model))
 
+    def _misfits_at(self, settings: dict[str, Array]) -> dict[str, Array]:
+        lists = {name: each.tolist() for name, each in settings.items()}
+        return self._estimator.misfit(lists, self._model)
+
+    def _draw_misfit(self, axes: Axes, along: Array, channel: int, is_curve: bool) -> None:
+        order = np.argsort(self._x)
+        sds = np.interp(self._along, self._x[order], self._sds[channel, order])
+        misfit = self._misfits[self._estimator.channels[channel]] / sds
+        limits = axes.get_ylim()
+        axes.plot(along, misfit, "-" if is_curve else "_", color=MISFIT, label="misfit found")
+        axes.set_ylim(limits)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+
     def _follow(self, name: str) -> None:
         """The fit is a curve along this setting."""
         x = self._x = self._settings[name]
@@ -146,6 +162,7 @@ class Shown:
         )
         held = {each: values[:1] for each, values in self._settings.items()}
         self._curve = self._predicted(held | {name: self._along})
+        self._misfits = self._misfits_at(held | {name: self._along})
 
     def _is_log(self, name: str) -> bool:
         return self._config.settings[name].scale == "log" and bool(self._settings[name].min() > 0)
@@ -181,7 +198,8 @@ class Shown:
         axes.set_ylabel("residual / σ")
 
     def _draw_raster(self, part: SubFigure, channel: int, residuals: Array, label: str) -> None:
-        panels = part.subplots(1, 3, sharex=True, sharey=True)
+        misfit = self._misfits.get(self._estimator.channels[channel])
+        panels = part.subplots(1, 3 if misfit is None else 4, sharex=True, sharey=True)
         values, (across, up) = self._values[channel], self._swept
         x = self._settings[across] / self._set_up(panels[0].xaxis, across)
         y = self._settings[up] / self._set_up(panels[0].yaxis, up)
@@ -193,12 +211,16 @@ class Shown:
             _draw_map(panels[1], x, y, self._fit[channel, 0], **shared),
             _draw_map(panels[2], x, y, residuals, vmin=-edge, vmax=edge, cmap="RdBu_r"),
         ]
-        for panel, title in zip(panels, (self._label, "fit", "residual"), strict=True):
+        if misfit is not None:
+            in_sds = misfit / self._sds[channel]
+            _draw_map(panels[3], x, y, in_sds, vmin=-edge, vmax=edge, cmap="RdBu_r")
+        titles = (self._label, "fit", "residual", "misfit found")
+        for panel, title in zip(panels, titles, strict=False):
             panel.set(title=title, xlabel=panels[0].get_xlabel())
             if panel.get_xscale() == "linear" and across not in self._config.labels:
                 panel.locator_params("x", nbins=4)
         part.colorbar(images[1], ax=panels[1], label=label)
-        part.colorbar(images[2], ax=panels[2], label="residual / σ")
+        part.colorbar(images[2], ax=panels[-1], label="residual / σ")
 
 
 def _draw_map(axes: Axes, x: Array, y: Array, z: Array, **colours: Any) -> Any:

@@ -16,6 +16,7 @@ from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.numerics.arrays import Array
 
 DATA, FIT, AS_WRITTEN = "0.25", "tab:blue", "tab:orange"
+MISFIT = "tab:orange"
 _FORMATS = ("png", "pdf", "svg")
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a user's label is a dollar

@@ -102,7 +102,8 @@ def test_a_drift_that_is_found_gets_a_panel_and_the_interval_as_written_is_drawn
     first, _, (level, rate) = (
         x.axes for x in draw(*watched(entries, noise="gaussian", sigma=0.05)).subfigs
     )
-    assert first[0].get_title() == "a, as it was estimated at the time"
+    path = first[0].lines[0].get_ydata()
+    assert path == pytest.approx(np.linspace(0.3, 0.7, 150), abs=0.05)
     assert [each.get_text() for each in level.get_legend().texts] == ["as written"]
     assert rate.get_title().startswith("drift of a")
 
@@ -146,3 +147,32 @@ def test_a_log_axis_has_plain_numbers():
         file := io.BytesIO(), format="svg"
     )
     assert b"mathdefault" not in file.getvalue()
+
+
+def with_a_bump(height, points, **table):
+    """A level with a bump along x, which the formula lacks."""
+    bump = height * np.exp(-(((points["x"] - 7e-6) / 1e-6) ** 2))
+    values = 0.3 + bump + np.random.default_rng(0).normal(0, 0.02, len(bump))
+    lists = {name: each.tolist() for name, each in points.items()}
+    entries = [Entry(Measurement(settings=lists, value=values.tolist()))]
+    return draw(*watched(entries, noise="gaussian", sigma=0.02, **table))
+
+
+@pytest.mark.parametrize("height", [0.0, 0.1])
+def test_a_wrong_shape_is_drawn_over_the_residuals(height):
+    residuals = with_a_bump(height, {"x": np.linspace(0, 1e-5, 200)}).subfigs[0].axes[1]
+    found = [line for line in residuals.lines if line.get_label() == "misfit found"]
+    assert len(found) == bool(height)
+    for x, y in (line.get_data() for line in found):
+        assert x[y.argmax()] == pytest.approx(7, abs=0.3)
+        assert y.max() - np.median(y) == pytest.approx(height / 0.02, abs=1)
+
+
+def test_a_wrong_shape_in_a_raster_gets_a_map():
+    x, y = np.meshgrid(np.linspace(0, 1e-5, 30), np.linspace(0, 1, 15))
+    settings = {"x": {"min": 0, "max": 1e-5}, "y": {"min": 0, "max": 1}}
+    figure = with_a_bump(0.1, {"x": x.ravel(), "y": y.ravel()}, settings=settings)
+    misfit = figure.subfigs[0].axes[3]
+    assert misfit.get_title() == "misfit found"
+    cells = misfit.collections[0].get_array()
+    assert cells[:, 20].mean() - cells[:, 5].mean() == pytest.approx(5, abs=1)

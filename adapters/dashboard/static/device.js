@@ -5,6 +5,8 @@ import { add, byId, counted, duration, sync, write } from "./dom.js";
 export const addressOf = (name) => `#${encodeURIComponent(name)}`;
 export const sentence = (text) => text[0].toUpperCase() + text.slice(1);
 
+export const whyNotDone = ({ waiting }) => (waiting ? `Not done yet: ${waiting.replace(/\.$/, "")}.` : "");
+
 /** Each as [text, className]. */
 export function troubles({ problems, warnings, rejected, skipped }) {
   return [
@@ -31,7 +33,7 @@ function showTable(streams) {
     const [link, badge] = [add(add(row, "th"), "a"), add(add(row, "td"), "span")];
     const [value, goal, age, remark] = ["result", "number", "number", ""].map((name) => add(row, "td", name));
     return (stream) => {
-      const waits = stream.state === "paused" ? stream.message : "";
+      const waits = stream.state === "paused" ? stream.message : whyNotDone(stream);
       link.href = addressOf(stream.name);
       write(link, stream.name);
       showBadge(badge, stream);

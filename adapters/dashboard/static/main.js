@@ -1,6 +1,6 @@
 // Asks the daemon once a second, and shows the list of streams and the device or the stream that the address names.
 
-import { addressOf, sentence, showBadge, showDevice, troubled, troubleFirst, troubles } from "./device.js";
+import { addressOf, sentence, showBadge, showDevice, troubled, troubleFirst, troubles, whyNotDone } from "./device.js";
 import { add, byId, counted, duration, paragraphs, sync, write } from "./dom.js";
 import { showModels, showQuantities } from "./estimates.js";
 import { rangeQuery, showMarks, showRanges } from "./past.js";
@@ -73,6 +73,7 @@ function showStream(stream) {
   write(byId("name"), stream.name);
   write(byId("message"), stream.message);
   write(byId("facts"), facts(stream));
+  write(byId("waiting"), whyNotDone(stream));
   showBadge(byId("state"), stream);
   paragraphs(byId("warnings"), [...troubles(stream), ...stream.allowed_for.map((text) => [text, "note"])]);
   for (const show of [showQuantities, showModels, showDesigns, showFits, showMarks]) show(stream);

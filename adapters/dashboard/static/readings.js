@@ -1,6 +1,6 @@
 // The cards of what was measured: readings with the fit and residuals, and where the designs went.
 
-import { around, band, chart, colour, counting, dots, onAxis, plain } from "./chart.js";
+import { around, band, chart, colour, counting, dots, line, onAxis, plain } from "./chart.js";
 import { add, byId, counted, sync, write } from "./dom.js";
 
 const labelled = (name, axis) => (axis.unit ? `${name} (${axis.unit})` : name);
@@ -37,7 +37,16 @@ function horizontal(recent, channel) {
   };
 }
 
-function residualFigure({ x, layout, label }, residuals, marker) {
+/** The residual that a wrong shape accounts for: a line along a setting, or else a dash at each reading. */
+function misfitTrace(x, { misfit, curve }) {
+  const order = [...x.keys()].sort((a, b) => x[a] - x[b]);
+  const dashes = { symbol: "line-ew", size: 9, opacity: 1, line: { color: colour("next"), width: 2 } };
+  const trace = curve ? line(pick(x, order), pick(misfit, order), colour("next")) : dots(x, misfit, dashes);
+  return { ...trace, name: "misfit" };
+}
+
+function residualFigure({ x, layout, label }, channel, marker) {
+  const { residuals, misfit } = channel;
   // One junk reading would flatten all the others, so it becomes an arrow at the edge.
   const sizes = residuals.filter((each) => each !== null).map(Math.abs).sort((a, b) => a - b);
   const edge = 4.5 * Math.max(1, sizes[sizes.length >> 1] ?? 1);
@@ -49,11 +58,12 @@ function residualFigure({ x, layout, label }, residuals, marker) {
       dots(x, where((each) => Math.abs(each) <= edge), marker),
       dots(x, where((each) => each > edge, edge), arrow("triangle-up")),
       dots(x, where((each) => each < -edge, -edge), arrow("triangle-down")),
+      ...(misfit ? [misfitTrace(x, channel)] : []),
     ],
     shapes: [{ ...strip, fillcolor: colour("line"), opacity: 0.6, line: { width: 0 } }],
     x: layout,
     y: { range: [-1.15 * edge, 1.15 * edge], nticks: 4, zeroline: true, zerolinecolor: colour("fit") },
-    up: "residual / σ (shaded: ±2)",
+    up: `residual / σ (shaded: ±2${misfit ? "; orange: the misfit that was found" : ""})`,
     across: label,
   };
 }
@@ -94,7 +104,7 @@ export function showFits({ name, recent }) {
         y: { range: readingFrame(channel) },
         up: labelled(recent.quantity, channel.axis),
       });
-      drawResiduals(residualFigure(scale, channel.residuals, marker));
+      drawResiduals(residualFigure(scale, channel, marker));
     };
   });
 }
