@@ -122,6 +122,7 @@ def _summary(stream: Stream, standing: Standing, now: float) -> dict[str, Any]:
         "state": standing.state,
         "due": is_due,
         "message": _DUE if is_due else standing.message,
+        "waiting": stream.design.waiting if stream.design else None,
         "problems": standing.problems,
         "warnings": standing.warnings,
         "rejected": rejected and {**rejected.model_dump(), "message": rejected.sentence()},

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
+from nextshot.adapters.dashboard.curves import curves_to_draw
 from nextshot.adapters.dashboard.history import figures_of
 from nextshot.adapters.journal.layout import Row
 from nextshot.adapters.journal.state_folder import StorageError
@@ -200,7 +201,7 @@ class Inference:
         try:
             if self._belief.position < self._settled_at:
                 raise RuntimeError("the belief is being recovered")
-            curves: object = self._belief.estimator.predict(settings, model)
+            curves: object = curves_to_draw(self._belief.estimator, settings, model)
         except MODEL_FAULTS as error:
             curves = RuntimeError(str(error) or repr(error))  # its own class may not unpickle
         self._line.tell("on_curves", curves, time.perf_counter() - started)
