@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 
+import numpy as np
 import pytest
 
 from nextshot.adapters.instrument import Instrument
@@ -14,7 +15,7 @@ from nextshot.daemon.config import load_config
 from support.brokers import Mosquitto
 from support.daemons import Daemon
 from support.peers import LEVEL, Peer
-from support.services import command, feed, serving, slope
+from support.services import NOISE, command, feed, serving, slope
 from support.waiting import PATIENCE, wait_for
 
 FLAGS = [
@@ -91,6 +92,11 @@ def shows(page, selector, text):
 
 def dots(page, selector, count):
     wait_for(lambda: page.locator(f"{selector} .point").count() == count, f"dots in {selector}")
+
+
+def trace_named(page, chart, name):
+    plot = f"document.querySelector('#fits {chart} .plot')"
+    return page.evaluate(f"{plot}?.data?.find((each) => each.name === '{name}')")
 
 
 def test_the_page_follows_a_live_loop_and_shows_markup_as_text(page, tmp_path):
@@ -243,4 +249,31 @@ def test_the_history_outlives_the_daemon_and_marks_what_happened(page, tmp_path)
         assert drawn("plot.data.at(-1).x.length") <= 4
         assert daemon.get("/api/streams/q?range=soon")[0] == 400
         assert page.errors == []
+        page.close()
+
+
+def test_a_wrong_shape_is_drawn_over_the_residuals(page, tmp_path):
+    x = np.linspace(0, 1, 200)
+    values = 2 * x + 0.5 * np.exp(-(((x - 0.7) / 0.1) ** 2)) + 0.1 * np.array(NOISE[:200])
+    with serving(tmp_path, slope("q")) as service, Instrument("q", service.broker) as q:
+        q.tell({"x": x}, values)
+        page.goto(service.http_url)
+        shows(page, "#fits .residuals .up", "the misfit that was found")
+        misfit = wait_for(lambda: trace_named(page, ".residuals", "misfit"), "the misfit")
+        assert misfit["x"][np.argmax(misfit["y"])] == pytest.approx(0.7, abs=0.08)
+        assert max(misfit["y"]) == pytest.approx(4, abs=1.5)
+        assert page.errors == []
+        page.close()
+
+
+def test_the_page_says_why_a_stream_goes_on_although_its_goal_is_met(page, tmp_path):
+    streams = slope("q", "stop.sd = { a = 0.2 }") + slope("other")
+    with serving(tmp_path, streams) as service, Instrument("q", service.broker) as q:
+        for noise in NOISE[:8]:
+            q.tell({"x": 1.0}, 2 + 0.1 * noise)
+        waiting = q.ask().waiting.rstrip(".")
+        page.goto(service.http_url)
+        shows(page, "#rows tr", waiting)
+        page.click("#rows a >> text=q")
+        shows(page, "#waiting", waiting)
         page.close()
