@@ -19,12 +19,17 @@ from nextshot.adapters.terminal.report import printable, quantities
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import InputError
-from nextshot.algorithms.messages import Estimate, Summary
+from nextshot.algorithms.messages import Estimate, Figures, Summary
 from nextshot.daemon.offline.batch import Batch
 from nextshot.daemon.offline.playback import Playback
 from nextshot.daemon.offline.replay import replay
 
 _FIGURES = ("mean", "sd", "low", "high")
+_MARK = "*"
+_FOOTNOTE = (
+    f"{_MARK} Corrected for what the data show and the config does not say. "
+    "Replay that file alone to see the value as written."
+)
 
 
 class Row(NamedTuple):
@@ -35,6 +40,11 @@ class Row(NamedTuple):
     @property
     def warnings(self) -> str:
         return " ".join(x.code for x in self.estimate.health.warnings) if self.estimate else ""
+
+    @property
+    def allowances(self) -> str:
+        allowances = self.estimate.health.allowances if self.estimate else []
+        return " ".join(dict.fromkeys(each.cause for each in allowances))
 
 
 def survey(
@@ -88,10 +98,18 @@ def _found(config: StreamConfig, row: Row) -> dict[str, tuple[Summary, str]]:
     return {name: (summary, unit) for name, summary, unit in listed}
 
 
+def _as_written(config: StreamConfig, row: Row) -> dict[str, Figures]:
+    """Of the quantities that an allowance has corrected."""
+    return {name: x.as_written for name, (x, _) in _found(config, row).items() if x.as_written}
+
+
 def _as_csv(config: StreamConfig, rows: list[Row]) -> Iterator[str]:
     names = list(dict.fromkeys(name for row in rows for name in _found(config, row)))
     figures = [f"{name}.{each}" for name in names for each in _FIGURES]
+    corrected = dict.fromkeys(name for row in rows for name in _as_written(config, row))
     headings = ["file", "count", "model", "probability", *figures, "warnings", "error"]
+    headings.append("allowances")
+    headings += [f"{name}.as_written.{each}" for name in corrected for each in ("mean", "sd")]
     yield csv_line(map(text_cell, headings))
     for row in rows:
         cells, found = {"file": text_cell(row.file.as_posix())}, _found(config, row)
@@ -101,7 +119,12 @@ def _as_csv(config: StreamConfig, rows: list[Row]) -> Iterator[str]:
         else:
             cells["error"] = text_cell(row.notes[0])
         cells |= {f"{n}.{x}": repr(getattr(found[n][0], x)) for n in found for x in _FIGURES}
-        yield csv_line((cells | {"warnings": row.warnings}).get(each, "") for each in headings)
+        for name, written in _as_written(config, row).items():
+            cells[f"{name}.as_written.mean"] = repr(written.mean)
+            cells[f"{name}.as_written.sd"] = repr(written.sd)
+        cells["warnings"] = row.warnings
+        cells["allowances"] = row.allowances
+        yield csv_line(cells.get(each, "") for each in headings)
 
 
 def _show(config: StreamConfig, rows: list[Row]) -> None:
@@ -116,7 +139,11 @@ def _show(config: StreamConfig, rows: list[Row]) -> None:
             found = {
                 n: format_quantity(x.mean, x.sd, u) for n, (x, u) in _found(config, row).items()
             }
+            for name in _as_written(config, row):
+                found[name] += f" {_MARK}"
             cells[1:] = [f"{estimate.count:,}", *[estimate.best_model] * rivals]
             cells += [*(found.get(name, "") for name in names), row.warnings]
         table.add_row(*(printable(each, console.encoding) for each in cells))
     console.print(table)
+    if any(name in names for row in rows for name in _as_written(config, row)):
+        console.print(f"\n{_FOOTNOTE}")

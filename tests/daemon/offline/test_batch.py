@@ -4,6 +4,7 @@ import csv
 import json
 import time
 
+import numpy as np
 import pytest
 
 from support.libraries import require_library
@@ -72,3 +73,17 @@ def test_a_cluster_gives_what_one_process_does(cluster, lab, capsys, monkeypatch
 def test_an_output_for_one_file_is_refused_with_many(lab, capsys):
     words = ["replay", lab / "lab.toml", lab / "one.csv", lab / "bad.csv", "--plot", lab / "a.png"]
     assert "--plot is for one file" in nextshot(capsys, *words)[2]
+
+
+def test_a_value_that_an_allowance_has_corrected_is_marked(lab, capsys, monkeypatch):
+    monkeypatch.chdir(lab)
+    monkeypatch.setenv("NEXTSHOT_WORKERS_COUNT", "1")
+    values = 2 + np.random.default_rng(0).normal(0, 0.2, 60)
+    (lab / "noisy.csv").write_text("x,value\n" + "".join(f"1,{each}\n" for each in values))
+    shown = nextshot(capsys, "replay", "lab.toml", "one.csv", "noisy.csv", "--table", "two.csv")[1]
+    assert ["*" in line for line in shown.splitlines()[2:4]] == [False, True]
+    assert "* Corrected for" in shown
+    plain, noisy = csv.DictReader((lab / "two.csv").read_text().splitlines())
+    assert (plain["allowances"], plain["a.as_written.sd"]) == ("", "")
+    assert "_noise" in noisy["allowances"]
+    assert float(noisy["a.as_written.sd"]) == pytest.approx(0.1 / 60**0.5, rel=0.05)
