@@ -1,6 +1,6 @@
-"""What a figure needs of a replay, kept in bounded memory."""
+"""What a figure needs of a replay or a run, kept in bounded memory."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -10,14 +10,15 @@ from nextshot.algorithms.belief import summary
 from nextshot.algorithms.belief.smoothing import Smoother
 from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.messages import Estimate
+from nextshot.algorithms.messages import Estimate, Measurement
 from nextshot.algorithms.numerics.arrays import Array
-from nextshot.algorithms.readings.rows import SETTINGS, Row
+from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, Row
 
 Kept = TypeVar("Kept")
 _MAX_ESTIMATES = 64
 _MAX_POINTS = 2**15
 _MAX_DRIFTING_POINTS = 512  # each costs a prediction
+_MOST_RECENT_POINTS = 80  # under drift, as the belief of now says little of older ones
 
 
 class Thinned(Generic[Kept]):
@@ -62,25 +63,71 @@ class History:
         self.drifts, self._with_estimates = config.drifts, with_estimates
         self._clear()
 
+    @classmethod
+    def recalled(cls, estimator: Estimator) -> Self:
+        """For an estimator that nobody watched: the readings that it keeps to test its model on.
+
+        They are all of them up to about two thousand, and then a selection. They are set against
+        the present belief, so under drift only the newest are taken.
+        """
+        recalled = cls(estimator.config, with_estimates=False)
+        recalled.drifts = False
+        recalled._clear()
+        if not estimator.count:
+            return recalled
+        recalled._smooth(estimator)
+        kept = estimator.belief.segment.leader.history
+        points = _whole_points(kept.rows, len(estimator.channels))
+        if estimator.config.drifts:
+            points = points[-_MOST_RECENT_POINTS:]
+        recalled._keep(points)
+        if len(points) * len(estimator.channels) < kept.count + estimator.belief.dropped:
+            which = "the last" if estimator.config.drifts else "a selection of"
+            recalled._part = f"{which} {len(points):,}"
+        return recalled
+
+    @property
+    def label(self) -> str:
+        """What a legend calls the points."""
+        part = f"1 in {self.points.stride}" if self.points.stride > 1 else self._part
+        return f"data ({part})" if part else "data"
+
+    def add_earlier(self, measurement: Measurement, estimator: Estimator) -> None:
+        """One that the estimator had taken in before it was watched.
+
+        Under drift it cannot be drawn, as the belief of its time is gone.
+        """
+        if not self.drifts:
+            self._keep(estimator.intake.points(measurement, _MAX_POINTS))
+
     def __call__(self, entry: Entry, estimator: Estimator) -> None:
         if entry.command == "reset":
             self._clear()
         if entry.measurement is None or estimator.count == self._count:
             return
-        if not self._count:
-            self.smoothers = {x.name: Smoother(x, i) for i, x in enumerate(estimator.models)}
         self._count = estimator.count
         if self._with_estimates and self.estimates.wants_next():
             self.estimates.keep(estimator.interim_estimate())
         with np.errstate(all="ignore"):
-            for smoother in self.smoothers.values():
-                smoother.see(estimator.belief)
+            self._smooth(estimator)
             points = estimator.intake.points(entry.measurement, _MAX_POINTS)
             for rows in (each for each in points if self.points.wants_next()):
                 fits = _fits(estimator, rows[0]) if self.drifts else {}
                 self.points.keep(Point(self.points.offered, rows, fits))
 
+    def _keep(self, points: list[list[Row]]) -> None:
+        for rows in points:
+            if self.points.wants_next():
+                self.points.keep(Point(self.points.offered, rows, {}))
+
+    def _smooth(self, estimator: Estimator) -> None:
+        if not self.smoothers:
+            self.smoothers = {x.name: Smoother(x, i) for i, x in enumerate(estimator.models)}
+        for smoother in self.smoothers.values():
+            smoother.see(estimator.belief)
+
     def _clear(self) -> None:
+        self._part = ""
         self.estimates, self._count = Thinned[Estimate](_MAX_ESTIMATES), 0
         self.points = Thinned[Point](_MAX_DRIFTING_POINTS if self.drifts else _MAX_POINTS)
         self.smoothers = {}
@@ -94,6 +141,17 @@ def stacked(curves: dict[str, Curve]) -> Array:
             for x in curves.values()
         ]
     )
+
+
+def _whole_points(rows: Array, channels: int) -> list[list[Row]]:
+    """Each run of rows that has every channel at the same settings. Pooling breaks up others."""
+    runs = (rows[first : first + channels] for first in np.flatnonzero(rows[:, CHANNEL] == 0))
+    return [
+        list(map(tuple, run))
+        for run in runs
+        if run[:, CHANNEL].tolist() == list(range(channels))
+        and (run[:, SETTINGS:] == run[0, SETTINGS:]).all()
+    ]
 
 
 def _fits(estimator: Estimator, row: Row) -> dict[str, Array]:

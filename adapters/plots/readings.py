@@ -1,240 +1,233 @@
-"""Draws the readings beside the fit: along a setting, as a raster, or in the complex plane."""
+"""Draws sweeps of readings with their fit: along a setting, folded, or in the complex plane."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import SubFigure
 
-from nextshot.adapters.plots.history import History, stacked
-from nextshot.adapters.plots.style import DATA, FIT, MISFIT, axis_unit, labelled, plain_ticks
+from nextshot.adapters.plots.labels import MISFIT_FOUND, RESIDUAL, channel_label, set_up_axis
+from nextshot.adapters.plots.points import Points
+from nextshot.adapters.plots.style import DATA, FIT, MISFIT, plain_ticks
+from nextshot.adapters.plots.sweeps import Layout, Sweep, sweeps_of
+from nextshot.adapters.terminal.quantities import format_alike
 from nextshot.adapters.terminal.report import printable
-from nextshot.algorithms import Estimator
-from nextshot.algorithms.messages import SINGLE_CHANNEL
 from nextshot.algorithms.numerics.arrays import Array
-from nextshot.algorithms.readings.rows import LEARNT, SETTINGS, VALUE, WEIGHT
 
-_CURVE_POINTS = 2000
-_REPEATS = 4  # of each setting on average, from which their mean is drawn
-_MANY = 300  # points
+_MANY = 300  # points, from which they are drawn smaller
+_MOST_NAMED = 24  # sweeps in a legend; of more, it names every so many
+_LEGEND_ROWS = 12
+_ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "frameon": False,
+    "borderaxespad": 0,
+}
 
 
-class Shown:
-    """The readings of a history, which has some. Arrays are (channels, points)."""
+class Colours(NamedTuple):
+    data: Any = DATA
+    fit: Any = FIT
+    misfit: Any = MISFIT
 
-    def __init__(self, history: History, estimator: Estimator, model: str) -> None:
-        self._estimator, self._model, self._config = estimator, model, estimator.config
-        points, self._drifts = history.points.items, history.drifts
-        rows = np.array([each.rows for each in points]).T
-        self._numbers = np.array([each.number for each in points], dtype=np.float64)
-        settings, names = rows[SETTINGS:, 0], list(self._config.settings)
-        self._swept = [name for name, each in zip(names, settings, strict=True) if np.ptp(each)]
-        self._label = (
-            "data" if history.points.stride == 1 else f"data (1 in {history.points.stride})"
-        )
-        distinct, group = np.unique(settings, axis=1, return_inverse=True)
-        pools = self._swept and not self._drifts and len(points) >= _REPEATS * distinct.shape[1]
-        self._settings = dict(zip(names, distinct if pools else settings, strict=True))
-        group = group.ravel() if pools else np.arange(len(points))
-        if self._drifts:
-            self._fit = np.stack([each.fits[model] for each in points], axis=2)
-        else:
-            self._fit = self._predicted(self._settings) + np.zeros(group.max() + 1)
-        likelihood, means = self._config.likelihood, self._fit[:, 0, group]
-        with np.errstate(all="ignore"):
-            sigmas = np.where(rows[LEARNT], self._fit[:, 3, group], 1.0)
-            precisions = 1 / likelihood.own_variance(means, sigmas, rows[WEIGHT]) + 0 * means
-        precisions = np.nan_to_num(precisions, nan=1e-300)
-        sums, totals = (
-            np.array([np.bincount(group, x) for x in each])
-            for each in (precisions * rows[VALUE], precisions)
-        )
-        self._values = sums / totals if pools else rows[VALUE]
-        self._sds = np.where(totals > 1e-250, totals**-0.5, np.nan)
-        self._label += ", averaged" * bool(pools)
-        self._dots: dict[str, Any] = {
-            "color": DATA,
-            "markersize": 4 if len(totals[0]) < _MANY else 1.5,
-            "markeredgewidth": 0,
-        }
-        self._curve = self._fit
-        self._x = self._along = np.arange(1.0, len(totals[0]) + 1) if pools else self._numbers
-        self._setting = self._swept[0] if len(self._swept) == 1 and not self._drifts else None
-        self._misfits = self._misfits_at(self._settings)
-        if self._setting:
-            self._follow(self._setting)
 
-    @property
-    def is_raster(self) -> bool:
-        return len(self._swept) == 2 and not self._drifts
+class Sweeps:
+    """One sweep is drawn in the usual colours, and each of several in a colour of its own."""
 
-    def draw_channel(self, part: SubFigure, channel: int) -> None:
-        name, quantity = self._estimator.channels[channel], self._config.likelihood.quantity
-        label = printable(quantity if name == SINGLE_CHANNEL else f"{name}: {quantity}")
-        residuals = (self._values[channel] - self._fit[channel, 0]) / self._sds[channel]
-        if self.is_raster:
-            self._draw_raster(part, channel, residuals, label)
-            return
-        top, bottom = part.subplots(2, sharex=True, height_ratios=[3, 1])
-        factor = self._set_up(bottom.xaxis, self._setting)
-        x, along, (mean, low, high, _) = (
-            self._x / factor,
-            self._along / factor,
-            self._curve[channel],
-        )
-        self._draw_data(top, x, self._values[channel], yerr=self._sds[channel])
-        is_named = self._setting in self._config.labels
-        style: dict[str, Any] = (
-            {"linestyle": "", "marker": "_", "markersize": 24} if is_named else {}
-        )
-        top.plot(
-            along,
-            mean,
-            color=FIT,
-            linewidth=1,
-            label="belief at the time" if self._drifts else "fit",
-            zorder=4,
-            **style,
-        )
-        limits = top.get_ylim()  # an early band is as wide as the prior
-        if is_named:
-            top.bar(along, high - low, 0.3, low, color=FIT, alpha=0.25, label="95% band")
-        else:
-            top.fill_between(along, low, high, color=FIT, alpha=0.25, linewidth=0, label="95% band")
-        top.set(ylim=limits, ylabel=label)
-        if _spans_decades(mean, self._sds[channel]) and np.nanmin(self._values[channel]) >= 0:
-            top.set_yscale("symlog", linthresh=max(np.nanmin(mean), np.nanmin(self._sds[channel])))
-            top.set_ylim(0, 2 * limits[1])
-            plain_ticks(top.yaxis)
-        top.legend(
-            loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0
-        )
-        self._draw_residuals(bottom, x, residuals)
-        if name in self._misfits:
-            self._draw_misfit(bottom, along, channel, bool(self._setting) and not is_named)
+    def __init__(self, points: Points, layout: Layout) -> None:
+        self._points = points
+        self._layout = layout
+        self._sweeps = sweeps_of(points, layout)
+        self._colours = _colours(len(self._sweeps))
+        self._is_named = layout.across in points.config.labels
+        # Where settings jump about from one reading to the next, a line would only be a scribble.
+        self._is_curve = not self._is_named and (bool(layout.across) or _is_orderly(points))
+        self._is_crowded = len(points.numbers) >= _MANY
+
+    def draw_channel(self, channel: int, part: SubFigure) -> None:
+        points = self._points
+        can_fold = any(each.fringe and each.fringe.period for each in self._sweeps)
+        widths = [3, 1] if can_fold else [1]
+        cells = part.add_gridspec(2, len(widths), height_ratios=[3, 1], width_ratios=widths)
+        top = part.add_subplot(cells[0, 0])
+        bottom = part.add_subplot(cells[1, 0], sharex=top)
+        top.tick_params(labelbottom=False)
+        factor = set_up_axis(bottom.xaxis, points, self._layout.across)
+
+        for sweep, colours in zip(self._sweeps, self._colours, strict=True):
+            values = points.values[channel, sweep.chosen]
+            sds = points.sds[channel, sweep.chosen]
+            self._draw_data(top, sweep.x / factor, values, colours, yerr=sds)
+            self._draw_fit(top, sweep, channel, factor, colours)
+        limits = top.get_ylim()  # An early band is as wide as the prior, so it sets no limits.
+        for sweep, colours in zip(self._sweeps, self._colours, strict=True):
+            self._draw_band(top, sweep, channel, factor, colours)
+        top.set(ylim=limits, ylabel=channel_label(points, channel))
+        self._scale(top, channel)
+        self._draw_legend(top)
+        self._draw_residuals(bottom, channel, factor)
+        if can_fold:
+            self._draw_folded(part.add_subplot(cells[:, 1]), channel)
 
     def draw_quadratures(self, part: SubFigure) -> None:
         plane, size = part.subplots(1, 2, width_ratios=[1, 2])
-        self._draw_data(plane, *self._values, xerr=self._sds[0], yerr=self._sds[1])
-        plane.plot(
-            *self._curve[:, 0],
-            "-" if self._setting else ".",
-            color=FIT,
-            linewidth=1,
-            markersize=2,
-            zorder=4,
-        )
+        factor = set_up_axis(size.xaxis, self._points, self._layout.across)
+        for sweep, colours in zip(self._sweeps, self._colours, strict=True):
+            values = self._points.values[:, sweep.chosen]
+            sds = self._points.sds[:, sweep.chosen]
+            self._draw_data(plane, values[0], values[1], colours, xerr=sds[0], yerr=sds[1])
+            magnitude_sds = np.hypot(*sds) / math.sqrt(2)
+            self._draw_data(size, sweep.x / factor, np.hypot(*values), colours, yerr=magnitude_sds)
+
+            is_line = self._is_curve and not sweep.fringe
+            style = {"color": colours.fit, "linewidth": 1, "markersize": 2, "zorder": 4}
+            means = sweep.curve[:, 0]
+            plane.plot(*means, "-" if is_line and self._layout.across else ".", **style)
+            size.plot(sweep.along / factor, np.hypot(*means), "-" if is_line else ".", **style)
         plane.set(xlabel="I", ylabel="Q")
         plane.set_aspect("equal", "datalim")
-        factor = self._set_up(size.xaxis, self._setting)
-        self._draw_data(
-            size, self._x / factor, np.hypot(*self._values), yerr=np.hypot(*self._sds) / 2**0.5
-        )
-        size.plot(
-            self._along / factor, np.hypot(*self._curve[:, 0]), color=FIT, linewidth=1, zorder=4
-        )
         size.set_ylabel("magnitude")
 
-    def _predicted(self, settings: dict[str, Array]) -> Array:
-        lists = {name: each.tolist() for name, each in settings.items()}
-        return stacked(self._estimator.predict(lists, self._model))
+    def _dots(self, colours: Colours) -> dict[str, Any]:
+        size = 2 if self._is_crowded else 4
+        return {"color": colours.data, "markersize": size, "markeredgewidth": 0}
 
-    def _misfits_at(self, settings: dict[str, Array]) -> dict[str, Array]:
-        lists = {name: each.tolist() for name, each in settings.items()}
-        return self._estimator.misfit(lists, self._model)
+    def _draw_data(self, axes: Axes, x: Array, y: Array, colours: Colours, **errors: Any) -> None:
+        faint = matplotlib.colors.to_rgba(colours.data, 0.2 if self._is_crowded else 0.5)
+        label = self._points.label
+        dots = self._dots(colours)
+        axes.errorbar(x, y, fmt="o", label=label, ecolor=faint, elinewidth=0.7, **dots, **errors)
 
-    def _draw_misfit(self, axes: Axes, along: Array, channel: int, is_curve: bool) -> None:
-        order = np.argsort(self._x)
-        sds = np.interp(self._along, self._x[order], self._sds[channel, order])
-        misfit = self._misfits[self._estimator.channels[channel]] / sds
-        limits = axes.get_ylim()
-        axes.plot(along, misfit, "-" if is_curve else "_", color=MISFIT, label="misfit found")
-        axes.set_ylim(limits)
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+    def _draw_fit(
+        self, axes: Axes, sweep: Sweep, channel: int, factor: float, colours: Colours
+    ) -> None:
+        style: dict[str, Any] = {"color": colours.fit, "linewidth": 1, "zorder": 4}
+        if fringe := sweep.fringe:
+            axes.plot(fringe.x / factor, fringe.upper[channel], label="fit's envelope", **style)
+            axes.plot(fringe.x / factor, fringe.lower[channel], **style)
+            return
+        if not self._is_curve:
+            style |= {"linestyle": "", "marker": "_", "markersize": 24 if self._is_named else 4}
+        label = "belief at the time" if self._points.drifts else "fit"
+        axes.plot(sweep.along / factor, sweep.curve[channel, 0], label=label, **style)
 
-    def _follow(self, name: str) -> None:
-        """The fit is a curve along this setting."""
-        x = self._x = self._settings[name]
-        space = np.geomspace if self._is_log(name) else np.linspace
-        self._along = (
-            np.unique(x) if name in self._config.labels else space(x.min(), x.max(), _CURVE_POINTS)
-        )
-        held = {each: values[:1] for each, values in self._settings.items()}
-        self._curve = self._predicted(held | {name: self._along})
-        self._misfits = self._misfits_at(held | {name: self._along})
+    def _draw_band(
+        self, axes: Axes, sweep: Sweep, channel: int, factor: float, colours: Colours
+    ) -> None:
+        style: dict[str, Any] = {"color": colours.fit, "alpha": 0.25, "linewidth": 0}
+        along = sweep.along / factor
+        low, high = sweep.curve[channel, 1:3]
+        if fringe := sweep.fringe:
+            style["alpha"] = 0.08
+            axes.fill_between(
+                fringe.x / factor, fringe.lower[channel], fringe.upper[channel], **style
+            )
+        elif self._is_curve:
+            axes.fill_between(along, low, high, label="95% band", **style)
+        elif self._is_named:
+            axes.bar(along, high - low, 0.3, low, label="95% band", **style)
+        else:
+            axes.vlines(along, low, high, label="95% band", **(style | {"linewidth": 2}))
 
-    def _is_log(self, name: str) -> bool:
-        return self._config.settings[name].scale == "log" and bool(self._settings[name].min() > 0)
+    def _scale(self, axes: Axes, channel: int) -> None:
+        """A decay over decades gets a log scale, as a linear one would hide its tail."""
+        curve = np.concatenate([each.curve[channel, 0] for each in self._sweeps])
+        sds = self._points.sds[channel]
+        usual = max(np.nanmedian(curve), 4 * np.nanmedian(sds))
+        lowest = min(np.nanmin(curve), np.nanmin(self._points.values[channel]))
+        if lowest >= 0 and np.nanmax(curve) > 50 * usual > 0:
+            highest = axes.get_ylim()[1]
+            axes.set_yscale("symlog", linthresh=max(np.nanmin(curve), np.nanmin(sds)))
+            axes.set_ylim(0, 2 * highest)
+            plain_ticks(axes.yaxis)
 
-    def _set_up(self, axis: Axis, name: str | None) -> float:
-        """Returns what to divide the setting by."""
-        if name is None:
-            axis.set_label_text("reading")
-            return 1.0
-        factor, unit = axis_unit(self._settings[name], self._config.settings[name].unit)
-        axis.set_label_text(printable(labelled(name, unit)))
-        if labels := self._config.labels.get(name):
-            axis.set_ticks(range(len(labels)), list(map(printable, labels)))
-        elif self._is_log(name):
-            axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
-            plain_ticks(axis)
-        return 1.0 if labels else factor
+    def _draw_legend(self, axes: Axes) -> None:
+        if self._layout.per is None:
+            axes.legend(ncols=3, **_ABOVE)
+            return
+        stride = math.ceil(len(self._sweeps) / _MOST_NAMED)
+        labels = [printable(each.label) for each in self._sweeps[::stride]]
+        title = printable(self._layout.per)
+        columns = math.ceil(len(labels) / _LEGEND_ROWS)
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        axes.legend(axes.containers[::stride], labels, title=title, ncols=columns, **beside)
 
-    def _draw_data(self, axes: Axes, x: Array, y: Array, **errors: Any) -> None:
-        bars: dict[str, Any] = {"ecolor": "0.6" if len(x) < _MANY else "0.85", "elinewidth": 0.7}
-        axes.errorbar(x, y, fmt="o", label=self._label, **self._dots, **bars, **errors)
-
-    def _draw_residuals(self, axes: Axes, x: Array, residuals: Array) -> None:
+    def _draw_residuals(self, axes: Axes, channel: int, factor: float) -> None:
         axes.axhspan(-2, 2, color="0.92", linewidth=0)
         axes.axhline(0, color=FIT, linewidth=0.8)
+        axes.set_ylabel(RESIDUAL)
         # One junk reading would flatten all the others, so it becomes an arrow at the edge.
-        edge = 6 * max(1.0, float(np.median(np.nan_to_num(np.abs(residuals)))))
-        for sign, arrow in ((1, "^"), (-1, "v")):
-            beyond = x[sign * residuals > edge]
-            axes.plot(beyond, np.full(len(beyond), sign * edge), arrow, color="tab:red")
-        inside = np.abs(residuals) <= edge
-        axes.plot(x[inside], residuals[inside], "o", **self._dots)
-        axes.set_ylabel("residual / σ")
+        sizes = np.nan_to_num(np.abs(self._points.residuals[channel]))
+        edge = 6 * max(1.0, float(np.median(sizes)))
+        for sweep, colours in zip(self._sweeps, self._colours, strict=True):
+            x = sweep.x / factor
+            residuals = self._points.residuals[channel, sweep.chosen]
+            for sign, arrow in ((1, "^"), (-1, "v")):
+                beyond = x[sign * residuals > edge]
+                axes.plot(beyond, np.full(len(beyond), sign * edge), arrow, color="tab:red")
+            inside = np.abs(residuals) <= edge
+            axes.plot(x[inside], residuals[inside], "o", **self._dots(colours))
 
-    def _draw_raster(self, part: SubFigure, channel: int, residuals: Array, label: str) -> None:
-        misfit = self._misfits.get(self._estimator.channels[channel])
-        panels = part.subplots(1, 3 if misfit is None else 4, sharex=True, sharey=True)
-        values, (across, up) = self._values[channel], self._swept
-        x = self._settings[across] / self._set_up(panels[0].xaxis, across)
-        y = self._settings[up] / self._set_up(panels[0].yaxis, up)
-        low, high = np.quantile(values, [0.002, 0.998])
-        edge = 4 * max(1.0, float(np.median(np.nan_to_num(np.abs(residuals)))))
-        shared: dict[str, Any] = {"vmin": low, "vmax": high, "cmap": "viridis"}
-        images = [
-            _draw_map(panels[0], x, y, values, **shared),
-            _draw_map(panels[1], x, y, self._fit[channel, 0], **shared),
-            _draw_map(panels[2], x, y, residuals, vmin=-edge, vmax=edge, cmap="RdBu_r"),
-        ]
-        if misfit is not None:
-            in_sds = misfit / self._sds[channel]
-            _draw_map(panels[3], x, y, in_sds, vmin=-edge, vmax=edge, cmap="RdBu_r")
-        titles = (self._label, "fit", "residual", "misfit found")
-        for panel, title in zip(panels, titles, strict=False):
-            panel.set(title=title, xlabel=panels[0].get_xlabel())
-            if panel.get_xscale() == "linear" and across not in self._config.labels:
-                panel.locator_params("x", nbins=4)
-        part.colorbar(images[1], ax=panels[1], label=label)
-        part.colorbar(images[2], ax=panels[-1], label="residual / σ")
+        axes.set_ylim(axes.get_ylim())  # Far from any reading, a misfit can be anything.
+        for sweep, colours in zip(self._sweeps, self._colours, strict=True):
+            self._draw_misfit(axes, sweep, channel, factor, colours)
+        if self._sweeps[-1].misfit is not None:
+            axes.legend(handles=axes.lines[-1:], **_ABOVE)
+
+    def _draw_misfit(
+        self, axes: Axes, sweep: Sweep, channel: int, factor: float, colours: Colours
+    ) -> None:
+        """In units of the error bars of the points nearby."""
+        if sweep.misfit is None:
+            return
+        sds = self._points.sds[channel, sweep.chosen]
+        x = sweep.x
+        if not sweep.fringe:
+            order = np.argsort(x)
+            sds = np.interp(sweep.along, x[order], sds[order])
+            x = sweep.along
+        style = "-" if self._is_curve and not sweep.fringe else "_"
+        misfit = sweep.misfit[channel] / sds
+        axes.plot(x / factor, misfit, style, color=colours.misfit, label=MISFIT_FOUND, zorder=4)
+
+    def _draw_folded(self, axes: Axes, channel: int) -> None:
+        points = self._points
+        periods = []
+        reach = 1.1
+        for sweep, colours in zip(self._sweeps, self._colours, strict=True):
+            values = points.values[channel, sweep.chosen]
+            sds = points.sds[channel, sweep.chosen]
+            if sweep.fringe and (folded := sweep.fringe.folded(channel, values, sds)):
+                reach = max(reach, folded.reach)
+                periods.append(sweep.fringe.period or 0.0)
+                style = {"color": colours.data, "markersize": 3, "elinewidth": 0.7}
+                axes.errorbar(folded.phase, folded.value, folded.sd, fmt="o", **style)
+        phases = np.linspace(0, 1, 101)
+        axes.plot(phases, np.cos(math.tau * phases), color=FIT, linewidth=1)
+        axes.set(xlabel="phase of the fit (periods)", ylabel="share of the envelope")
+        axes.set(ylim=(-reach, reach), title="folded onto one period")
+        if len(periods) == 1 and self._layout.across:
+            unit = points.config.settings[self._layout.across].unit
+            period = format_alike(periods, periods[0], periods[0] / 10, unit)
+            axes.set_title(printable(f"folded onto one period of {period}"))
 
 
-def _draw_map(axes: Axes, x: Array, y: Array, z: Array, **colours: Any) -> Any:
-    """As cells if the points fill much of a grid, and otherwise as dots."""
-    (xs, column), (ys, row) = (np.unique(each, return_inverse=True) for each in (x, y))
-    if len(xs) * len(ys) > 3 * len(z):
-        return axes.scatter(x, y, c=z, s=min(30, 3e4 / len(z)), linewidths=0, **colours)
-    cells, size = row * len(xs) + column, len(xs) * len(ys)
-    with np.errstate(invalid="ignore"):
-        means = np.bincount(cells, z, size) / np.bincount(cells, minlength=size)
-    return axes.pcolormesh(xs, ys, means.reshape(len(ys), -1), rasterized=True, **colours)
+def _colours(count: int) -> list[Colours]:
+    if count == 1:
+        return [Colours()]
+    distinct = matplotlib.colormaps["tab10"]
+    if count <= distinct.N:
+        shades = distinct(np.arange(count))
+    else:
+        shades = matplotlib.colormaps["turbo"](np.linspace(0.02, 0.98, count))
+    return [Colours(each, each, each) for each in map(tuple, shades)]
 
 
-def _spans_decades(curve: Array, sds: Array) -> bool:
-    """As a decay does, whose tail a linear scale would hide."""
-    usual = max(np.nanmedian(curve), 4 * np.nanmedian(sds))
-    return bool(np.nanmin(curve) >= 0 and np.nanmax(curve) > 50 * usual > 0)
+def _is_orderly(points: Points) -> bool:
+    """Whether the fit mostly moves little from one reading to the next, beside its whole range."""
+    means = points.fit[:, 0]
+    if not points.swept:
+        return True
+    return bool(np.nanmean(np.abs(np.diff(means))) <= (np.nanmax(means) - np.nanmin(means)) / 6)

@@ -41,7 +41,7 @@ class Result:
         self.estimator, self.estimate, self.notes = estimator, estimator.estimate(), list(notes)
         best = self.estimate.models[self.estimate.best_model]
         self.parameters = best.parameters | best.derived
-        self._history = history or History(estimator.config)
+        self._history = history or History.recalled(estimator)
 
     def covariance(self, *names: str) -> Array:
         """Of these parameters or derived quantities, or else of all free parameters."""

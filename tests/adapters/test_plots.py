@@ -76,7 +76,7 @@ def test_a_reset_clears_the_picture(after):
     history, estimator = watched(
         [trace([0, 0, 0]), Entry(command="reset"), *after], noise="poisson"
     )
-    tops = [part.axes[0] for part in draw(history, estimator).subfigs]
+    tops = draw(history, estimator).axes
     drawn = [list(each.lines[0].get_ydata()) for each in tops if each.get_ylabel() == "counts"]
     assert drawn == [[1, 1, 1]] * len(after)
 
@@ -127,9 +127,9 @@ def test_quadratures_are_drawn_in_the_complex_plane():
 
 
 def test_a_raster_is_drawn_as_maps_with_named_values_on_its_axis():
-    settings = {"x": {"min": 0, "max": 1e-5}, "basis": {"values": ["X", "Z"]}}
+    settings = {"qubit": {"values": ["A", "B", "C"]}, "basis": {"values": ["X", "Z"]}}
     entries = [
-        Entry(Measurement(settings={"x": X, "basis": b}, value=[v] * 3))
+        Entry(Measurement(settings={"qubit": ["A", "B", "C"], "basis": b}, value=[v] * 3))
         for b, v in (("Z", 0.5), ("X", 0.0))
     ]
     figure = draw(
@@ -176,3 +176,45 @@ def test_a_wrong_shape_in_a_raster_gets_a_map():
     assert misfit.get_title() == "misfit found"
     cells = misfit.collections[0].get_array()
     assert cells[:, 20].mean() - cells[:, 5].mean() == pytest.approx(5, abs=1)
+
+
+def test_each_sweep_of_a_global_fit_has_a_curve_of_its_own():
+    names = ["_low", "$mid", "high"]
+    settings = {"x": {"min": 0, "max": 1e-5}, "sweep": {"values": names}}
+    formula = "a*x*1e6*(1 + (sweep == '$mid') + 2*(sweep == 'high'))"
+    entries = [
+        Entry(Measurement(settings={"x": X, "sweep": name}, value=[0.1 * k * n for n in (1, 2, 3)]))
+        for k, name in enumerate(names, 1)
+    ]
+    figure = draw(*watched(entries, formula, noise="gaussian", sigma=0.01, settings=settings))
+    top = figure.subfigs[0].axes[0]
+    curves = [line for line in top.lines if line.get_label() == "fit"]
+    assert [line.get_ydata()[-1] for line in curves] == pytest.approx([0.3, 0.6, 0.9], abs=0.01)
+    assert len({line.get_color() for line in curves}) == 3
+    assert [each.get_text() for each in top.get_legend().texts] == names
+
+
+def test_a_fast_fringe_is_drawn_by_its_envelope_and_folded():
+    x = np.random.default_rng(0).uniform(0, 1e-5, 200)
+    values = 0.4 * np.exp(-x / 1e-5) * np.cos(2 * np.pi * 50e6 * x)
+    entries = [Entry(Measurement(settings={"x": x.tolist()}, value=values.tolist()))]
+    formula = "a*exp(-x/1e-5)*cos(2*pi*50e6*x)"
+    top, _, folded = draw(*watched(entries, formula, noise="gaussian", sigma=0.02)).subfigs[0].axes
+    microseconds, upper = top.lines[1].get_data()
+    assert upper == pytest.approx(0.4 * np.exp(-microseconds / 10), abs=0.005)
+    assert folded.get_title() == "folded onto one period of 20.0 ns"
+    phase, value = folded.lines[0].get_data()
+    assert value == pytest.approx(np.cos(2 * np.pi * phase), abs=0.02)
+
+
+@pytest.mark.parametrize(("count", "label"), [(30, "data"), (3000, "data (a selection of ")])
+def test_an_estimator_that_nobody_watched_is_drawn_with_the_readings_that_it_keeps(count, label):
+    x = np.linspace(0, 1e-5, count)
+    value = {"I": (x * 5e4).tolist(), "Q": [0.5] * count}
+    entries = [Entry(Measurement(settings={"x": x.tolist()}, value=value))]
+    _, estimator = watched(entries, {"I": "a*x*1e5", "Q": "a"}, noise="gaussian", sigma=0.1)
+    top = draw(History.recalled(estimator), estimator).subfigs[0].axes[0]
+    microseconds, values = top.lines[0].get_data()
+    assert len(values) >= 30
+    assert values == pytest.approx(microseconds / 20)
+    assert top.containers[0].get_label().startswith(label)

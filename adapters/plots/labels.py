@@ -1,0 +1,33 @@
+"""What the axes of a figure's readings are called, and how a setting's axis is scaled."""
+
+from matplotlib.axis import Axis
+
+from nextshot.adapters.plots.points import Points
+from nextshot.adapters.plots.style import axis_unit, labelled, plain_ticks
+from nextshot.adapters.terminal.report import printable
+from nextshot.algorithms.messages import SINGLE_CHANNEL
+
+RESIDUAL = "residual / σ"
+MISFIT_FOUND = "misfit found"
+
+
+def channel_label(points: Points, channel: int) -> str:
+    name = points.channels[channel]
+    quantity = points.config.likelihood.quantity
+    return printable(quantity if name == SINGLE_CHANNEL else f"{name}: {quantity}")
+
+
+def set_up_axis(axis: Axis, points: Points, setting: str | None) -> float:
+    """For that setting, or else for the order of reading. Returns what to divide values by."""
+    if setting is None:
+        axis.set_label_text("reading")
+        return 1.0
+    factor, unit = axis_unit(points.settings[setting], points.config.settings[setting].unit)
+    axis.set_label_text(printable(labelled(setting, unit)))
+    if labels := points.config.labels.get(setting):
+        axis.set_ticks(range(len(labels)), list(map(printable, labels)))
+        return 1.0
+    if points.is_log(setting):
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        plain_ticks(axis)
+    return factor
