@@ -8,6 +8,8 @@ import numpy as np
 
 from nextshot.adapters.dashboard.axes import choose_axis
 from nextshot.adapters.dashboard.curves import CurveWithMisfit
+from nextshot.adapters.plots.fringe import Examination, FastFringe, examine, uneven_grid
+from nextshot.adapters.terminal.quantities import format_alike
 from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import MeasurementError
@@ -48,8 +50,8 @@ class Recent:
         self._grid = np.empty(0)
         if len(self._varied) == 1:
             values = self._settings[self._varied[0]]
-            space = np.geomspace if self._is_log(self._varied[0]) else np.linspace
-            self._grid = space(values.min(), values.max(), grid)
+            is_log = self._is_log(self._varied[0])
+            self._grid = uneven_grid(values.min(), values.max(), grid, is_log)
             if self._varied[0] in config.labels:
                 self._grid = np.unique(values)
         self.wanted: dict[str, list[float]] = {
@@ -60,14 +62,28 @@ class Recent:
         # Whether a higher `limit` or `grid` would mean more to predict.
         self.limited = bool(len(self._grid)) or sum(map(_length, measurements)) > len(points)
 
-    def describe(self, curves: Mapping[str, Curve]) -> dict[str, Any]:
-        """`curves` is the prediction at `wanted`."""
+    def examination(self, curves: Mapping[str, Curve]) -> Examination:
+        """Of whether the curve is too fast to draw. It wants predictions at `along` its values."""
+        if not len(self._grid) or self._varied[0] in self._config.labels:
+            return None
+        means = np.array([each.mean[len(self._ago) :] for each in curves.values()])
+        return (yield from examine(self._grid, means, self._settings[self._varied[0]]))
+
+    def along(self, values: Array) -> dict[str, list[float]]:
+        """These values of the one setting that varies, with the others held."""
+        held = {name: [float(each[0])] for name, each in self._settings.items()}
+        return held | {self._varied[0]: values.tolist()}
+
+    def describe(
+        self, curves: Mapping[str, Curve], fringe: FastFringe | None = None
+    ) -> dict[str, Any]:
+        """`curves` is the prediction at `wanted`, and `fringe` the end of their `examination`."""
         return {
             "ago": self._ago,
             "settings": {name: self._setting(name) for name in self._settings},
             "varied": self._varied,
             "quantity": self._config.likelihood.quantity,
-            "channels": {name: self._channel(name, curve) for name, curve in curves.items()},
+            "channels": {name: self._channel(name, x, fringe) for name, x in curves.items()},
         }
 
     def _setting(self, name: str) -> dict[str, Any]:
@@ -86,7 +102,7 @@ class Recent:
     def _is_log(self, name: str) -> bool:
         return self._config.settings[name].scale == "log" and bool(self._settings[name].min() > 0)
 
-    def _channel(self, name: str, curve: Curve) -> dict[str, Any]:
+    def _channel(self, name: str, curve: Curve, fringe: FastFringe | None) -> dict[str, Any]:
         config, size = self._config, len(self._ago)
         band = np.broadcast_to(np.array(curve[:3]), (3, size + len(self._grid)))
         likelihood, rows = config.likelihood, self._rows[:, self._channels.index(name)]
@@ -94,18 +110,40 @@ class Recent:
         sigma, values = np.where(rows[LEARNT], sigma, 1.0), rows[VALUE]
         residuals = likelihood.residual(values, band[0, :size], sigma, rows[WEIGHT])
         along = {"x": self._grid.tolist(), **_named(band[:, size:])}
+        with np.errstate(all="ignore"):
+            variances = likelihood.own_variance(band[0, :size], sigma, rows[WEIGHT])
+            sds = np.sqrt(variances) + np.zeros(size)
         misfit = None
         if isinstance(curve, CurveWithMisfit):
             expected = band[0, :size] + curve.misfit[:size]
             misfit = likelihood.residual(expected, band[0, :size], sigma, rows[WEIGHT]).tolist()
         return {
             "values": values.tolist(),
+            "sds": sds.tolist(),
             "residuals": residuals.tolist(),
             "misfit": misfit,
             "fit": _named(band[:, :size]),
             "curve": along if len(self._grid) else None,
+            "fringe": fringe and self._fringe(fringe, self._channels.index(name), values, sds),
             "axis": choose_axis(values, ""),
         }
+
+    def _fringe(
+        self, fringe: FastFringe, channel: int, values: Array, sds: Array
+    ) -> dict[str, Any]:
+        found: dict[str, Any] = {
+            "x": fringe.x.tolist(),
+            "lower": fringe.lower[channel].tolist(),
+            "upper": fringe.upper[channel].tolist(),
+            "folded": None,
+        }
+        if (period := fringe.period) and (folded := fringe.folded(channel, values, sds)):
+            unit = self._config.settings[self._varied[0]].unit
+            found["folded"] = {name: each.tolist() for name, each in folded._asdict().items()}
+            found["folded"]["axis"] = {"frame": [-folded.reach, folded.reach]}
+            found["folded"]["period"] = period
+            found["folded"]["text"] = format_alike([period], period, period / 10, unit)
+        return found
 
 
 def _named(band: Array) -> dict[str, list[float]]:

@@ -19,6 +19,15 @@ export const line = (x, y, color = colour("fit"), holds = false) => ({
 export const dots = (x, y, marker = {}) =>
   ({ x, y, mode: "markers", marker: { color: colour("data"), size: x.length > 150 ? 5 : 6, opacity: 0.75, ...marker } });
 
+/** Thin and faint, so that many of them do not hide the dots. */
+export const errorBars = (array) => ({ array, color: colour("bars"), thickness: 1, width: 0 });
+
+/** The traces of a fringe that is too fast to draw: its two edges, shaded between. */
+export function envelope(x, { lower, upper }, axis) {
+  const shaded = { fill: "tonexty", fillcolor: colour("faint"), name: "envelope" };
+  return [line(x, onAxis(lower, axis)), { ...line(x, onAxis(upper, axis)), ...shaded }];
+}
+
 /** The traces of a mean with its credible band. */
 export function band(x, { mean, low, high }, axis, holds = false) {
   const [middle, bottom, top] = [mean, low, high].map((values) => onAxis(values, axis));

@@ -7,6 +7,11 @@ export const sentence = (text) => text[0].toUpperCase() + text.slice(1);
 
 export const whyNotDone = ({ waiting }) => (waiting ? `Not done yet: ${waiting.replace(/\.$/, "")}.` : "");
 
+function whyDue({ due, goals }) {
+  const missed = Object.entries(due ? goals : {}).filter(([, { sd, goal }]) => sd > goal);
+  return missed.map(([name, { text }]) => `${name}: ${text}`).join(" ");
+}
+
 /** Each as [text, className]. */
 export function troubles({ problems, warnings, rejected, skipped }) {
   return [
@@ -33,7 +38,7 @@ function showTable(streams) {
     const [link, badge] = [add(add(row, "th"), "a"), add(add(row, "td"), "span")];
     const [value, goal, age, remark] = ["result", "number", "number", ""].map((name) => add(row, "td", name));
     return (stream) => {
-      const waits = stream.state === "paused" ? stream.message : whyNotDone(stream);
+      const waits = stream.state === "paused" ? stream.message : whyNotDone(stream) || whyDue(stream);
       link.href = addressOf(stream.name);
       write(link, stream.name);
       showBadge(badge, stream);

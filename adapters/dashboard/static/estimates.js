@@ -10,19 +10,23 @@ export function showQuantities(stream) {
   const { name, quantities, estimate } = stream;
   const scale = estimate && along(stream);
   const best = quantities.filter((each) => each.model === estimate.best_model);
-  const entries = best.map((each) => [`${name} ${each.name} ${scale.key}`, [each, scale]]);
+  const entries = best.map((each) => [`${name} ${each.name} ${scale.key}`, [each, scale, stream]]);
   sync(byId("quantities"), "section", entries, (card) => {
     card.className = "card";
     const [title, value, interval] = [add(card, "h2"), add(card, "p", "value"), add(card, "p", "note")];
     const plain = add(card, "p", "note as-written");
+    const goal = add(card, "p");
     const draw = chart(card);
-    return ([quantity, { x, layout, label, shapes, holds }]) => {
+    return ([quantity, { x, layout, label, shapes, holds }, { goals, due }]) => {
       const { axis } = quantity;
       write(title, quantity.name);
       write(value, quantity.text);
       value.style.setProperty("--letters", quantity.text.length);
       write(interval, `95%: ${quantity.interval}`);
       write(plain, quantity.as_written && `As written: ${quantity.as_written}`);
+      const own = Object.hasOwn(goals, quantity.name) ? goals[quantity.name] : null;
+      write(goal, own?.text ?? "");
+      goal.className = due && own?.sd > own?.goal ? "goal due" : "goal note";
       draw({
         traces: band(x, quantity, axis, holds),
         shapes,

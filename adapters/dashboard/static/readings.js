@@ -1,6 +1,6 @@
 // The cards of what was measured: readings with the fit and residuals, and where the designs went.
 
-import { around, band, chart, colour, counting, dots, line, onAxis, plain } from "./chart.js";
+import { around, band, chart, colour, counting, dots, envelope, errorBars, line, onAxis, plain } from "./chart.js";
 import { add, byId, counted, sync, write } from "./dom.js";
 
 const labelled = (name, axis) => (axis.unit ? `${name} (${axis.unit})` : name);
@@ -21,7 +21,9 @@ function settingScale(name, values, axis, log) {
 function horizontal(recent, channel) {
   if (channel.curve) {
     const { values, axis } = recent.settings[recent.varied[0]];
-    const curve = band(onAxis(channel.curve.x, axis), channel.curve, channel.axis);
+    const curve = channel.fringe
+      ? envelope(onAxis(channel.fringe.x, axis), channel.fringe, channel.axis)
+      : band(onAxis(channel.curve.x, axis), channel.curve, channel.axis);
     return { ...settingScale(recent.varied[0], values, axis, axis.log), curve };
   }
   const inOrder = recent.varied.length === 0;
@@ -37,11 +39,11 @@ function horizontal(recent, channel) {
   };
 }
 
-/** The residual that a wrong shape accounts for: a line along a setting, or else a dash at each reading. */
-function misfitTrace(x, { misfit, curve }) {
+/** The residual that a wrong shape accounts for: a line along a curve that can be drawn, or else a dash at each reading. */
+function misfitTrace(x, { misfit, curve, fringe }) {
   const order = [...x.keys()].sort((a, b) => x[a] - x[b]);
   const dashes = { symbol: "line-ew", size: 9, opacity: 1, line: { color: colour("next"), width: 2 } };
-  const trace = curve ? line(pick(x, order), pick(misfit, order), colour("next")) : dots(x, misfit, dashes);
+  const trace = curve && !fringe ? line(pick(x, order), pick(misfit, order), colour("next")) : dots(x, misfit, dashes);
   return { ...trace, name: "misfit" };
 }
 
@@ -68,6 +70,18 @@ function residualFigure({ x, layout, label }, channel, marker) {
   };
 }
 
+function foldedFigure({ phase, value, sd, text, axis }) {
+  const phases = Array.from({ length: 61 }, (_, index) => index / 60);
+  const data = { ...dots(phase, value), error_y: errorBars(sd), name: "folded" };
+  return {
+    traces: [line(phases, phases.map((each) => Math.cos(2 * Math.PI * each))), data],
+    x: { range: [-0.02, 1.02] },
+    y: { range: axis.frame, nticks: 4 },
+    up: `share of the envelope, folded onto one period of ${text}`,
+    across: "phase of the fit (periods)",
+  };
+}
+
 /** An early band is as wide as the prior, so the readings set the frame; junk among them does not. */
 function readingFrame(channel) {
   const { values, residuals, fit, axis } = channel;
@@ -90,6 +104,7 @@ export function showFits({ name, recent }) {
     card.className = "card fit";
     const [title, note] = [add(card, "h2"), add(card, "p", "note")];
     const [drawFit, drawResiduals] = [chart(card), chart(card, "residuals")];
+    const folding = add(card, "div");
     return ([label, channel, recent]) => {
       const scale = horizontal(recent, channel);
       const drift = recent.drifts ? " The system drifts, so older (paler) readings may lie off it." : "";
@@ -97,14 +112,19 @@ export function showFits({ name, recent }) {
       const fading = recent.ago.map((ago) => 0.9 - (0.7 * ago) / (recent.ago[0] + 1));
       const marker = recent.drifts ? { opacity: fading } : {};
       write(title, label === "value" ? "Recent data and fit" : `Recent data and fit: ${label}`);
-      write(note, `The last ${last}, and the present fit with its 95% band.${drift}`);
+      const fit = channel.fringe ? "the envelope of the present fit, which is too fast to draw" : "the present fit with its 95% band";
+      write(note, `The last ${last}, and ${fit}.${drift}`);
+      const data = dots(scale.x, onAxis(channel.values, channel.axis), marker);
+      const error_y = errorBars(onAxis(channel.sds, { ...channel.axis, offset: 0 }));
       drawFit({
-        traces: [...scale.curve, dots(scale.x, onAxis(channel.values, channel.axis), marker)],
+        traces: [...scale.curve, { ...data, error_y, name: "data" }],
         x: scale.layout,
         y: { range: readingFrame(channel) },
         up: labelled(recent.quantity, channel.axis),
       });
       drawResiduals(residualFigure(scale, channel, marker));
+      const folded = channel.fringe?.folded;
+      sync(folding, "div", folded ? [["", foldedFigure(folded)]] : [], (box) => chart(box, "folded"));
     };
   });
 }

@@ -1,0 +1,24 @@
+"""Each goal of a stream beside its error bar, which drift widens while nothing is measured."""
+
+from typing import Any
+
+from nextshot.adapters.terminal.quantities import format_alike
+from nextshot.algorithms.standing import Standing
+
+_WORTH_SAYING = 1.01  # times the sd of the last measurement
+
+
+def goals(standing: Standing, now: float) -> dict[str, dict[str, Any]]:
+    """For each quantity with a `stop.sd`: that `goal`, the present `sd`, and both as `text`."""
+    found = {}
+    for name, quantity in standing.quantities.items():
+        if not quantity.goal:
+            continue
+        sd = quantity.sd_after(standing.age(now) or 0.0)
+        text = f"The goal is ± {format_alike([quantity.goal], quantity.goal, 0.0, quantity.unit)}."
+        if sd > _WORTH_SAYING * quantity.sd:
+            # Three digits, so that an sd just past its goal does not look equal to it.
+            grown = format_alike([sd], sd, sd / 10, quantity.unit)
+            text += f" With drift since the last measurement, the error is ± {grown}."
+        found[name] = {"goal": quantity.goal, "sd": sd, "text": text}
+    return found
