@@ -8,6 +8,7 @@ from typing import Any
 
 from aiohttp import web
 
+from nextshot.adapters.dashboard.goals import goals
 from nextshot.adapters.dashboard.history import Point, figures_of
 from nextshot.adapters.dashboard.page import encode, json_response, page_routes
 from nextshot.adapters.dashboard.timeline import describe
@@ -132,6 +133,7 @@ def _summary(stream: Stream, standing: Standing, now: float) -> dict[str, Any]:
         "idle_seconds": stream.idle_seconds,
         "age_seconds": standing.age(now),
         "shortfall": standing.shortfall(now) or None,
+        "goals": goals(standing, now),
         "upstream": standing.upstream,
         "headline": next(iter(headlines(standing)), None),
     }

@@ -5,7 +5,11 @@ import math
 import time
 from typing import Any
 
+import numpy as np
+
 from nextshot.adapters.dashboard.recent import Recent
+from nextshot.adapters.plots.fringe import FastFringe
+from nextshot.algorithms.belief.summary import Curve
 from nextshot.daemon.streams.stream import Stream
 
 _REST_PER_WORK = 30  # so that curves take about 3% of the time
@@ -95,8 +99,24 @@ class FitWatch:
         # Traces are slow to read, and a few of them fill the chart.
         if recent.measurements_used < len(measurements):
             self._entries = min(2 * recent.measurements_used + 8, self._most)
-        result = {"model": model, "drifts": self._drifts, **recent.describe(curves)}
-        return result, seconds, not grown
+        fringe, spent = await self._examine(recent, curves, model)
+        result = {"model": model, "drifts": self._drifts, **recent.describe(curves, fringe)}
+        return result, seconds + spent, not grown
+
+    async def _examine(
+        self, recent: Recent, curves: dict[str, Curve], model: str
+    ) -> tuple[FastFringe | None, float]:
+        """The curve as a fringe, if it is too fast to draw, and the seconds that this took."""
+        examination = recent.examination(curves)
+        seconds = 0.0
+        try:
+            wanted = next(examination)
+            while True:
+                found = await self._stream.predict(recent.along(wanted), model)
+                seconds += self._stream.predict_seconds
+                wanted = examination.send(np.array([each.mean for each in found.values()]))
+        except StopIteration as end:
+            return end.value, seconds
 
     def _adapt(self, seconds: float, limited: bool) -> bool:
         """Suits the number of points to how long a prediction took. Returns whether it rose."""
