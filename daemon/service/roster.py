@@ -52,6 +52,8 @@ class Roster:
         self._around = around
         opened = self._opened(self.priors)
         self.streams = {name: Stream(name, *each, around) for name, each in opened.items()}
+        for stream in self.streams.values():
+            stream.chronicle.mark("start", "The daemon began to serve the stream.")
 
     def close(self) -> None:
         for stream in (*self.streams.values(), *self.leaving):
@@ -77,6 +79,8 @@ class Roster:
     async def carry_out(self, plan: Plan, reroute: Callable[[], Awaitable[None]]) -> None:
         gone = [self.streams[name] for name in plan.removed]
         new = {name: Stream(name, *each, self._around) for name, each in plan.added.items()}
+        for stream in new.values():
+            stream.chronicle.mark("reload", "The stream was added to the config.")
         priors = self.priors | plan.changed | {name: x[0] for name, x in plan.added.items()}
         streams, served = self.streams | new, self._served(plan.config)
         self.config, self.leaving = plan.config, self.leaving + gone

@@ -22,7 +22,6 @@ class Chronicle:
         self._restarts = 0
         self._last_rejected: Mapping[str, object] = {}
         self._unmarked: Rejections | None = None
-        self.mark("start", "The daemon began to serve the stream.")
 
     def mark(self, kind: Kind, text: str) -> None:
         self.history.mark(self._stream, Mark(time.time(), kind, text))
