@@ -51,6 +51,16 @@ noise = "poisson"
 settings = { x = { min = 1, max = 2 }, y = { min = 1, max = 1e3, scale = "log" } }
 models.m = { formula = { left = "a*x", right = "a*y" }, parameters.a = { uniform = [1, 9] } }
 """
+RAMSEY = """
+[streams.ramsey]
+noise = "gaussian"
+sigma = 0.05
+seed = 1
+stop.sd = { f = 2e3 }
+settings.delay = { min = 0.0, max = 30e-6, unit = "s" }
+models.m.formula = "0.4*cos(2*pi*f*delay)"
+models.m.parameters.f = { normal = [22.3e6, 3e3], drift = 200.0, unit = "Hz" }
+"""
 UNDECLARED = """
 [streams.level]
 noise = "gaussian"
@@ -276,4 +286,33 @@ def test_the_page_says_why_a_stream_goes_on_although_its_goal_is_met(page, tmp_p
         shows(page, "#rows tr", waiting)
         page.click("#rows a >> text=q")
         shows(page, "#waiting", waiting)
+        page.close()
+
+
+def test_a_fast_fringe_is_shown_by_its_envelope_and_folded_and_a_goal_by_the_grown_sd(
+    page, tmp_path
+):
+    delays = np.random.default_rng(0).uniform(0, 30e-6, 60)
+    values = 0.4 * np.cos(2 * np.pi * 22.3e6 * delays) + 0.05 * np.array(NOISE[:60])
+    with serving(tmp_path, RAMSEY) as service, Instrument("ramsey", service.broker) as ramsey:
+        ramsey.tell({"delay": delays}, values)
+        page.goto(service.http_url)
+        shows(page, ".folded .up", "folded onto one period of 44.8 ns")
+        envelope = wait_for(lambda: trace_named(page, "", "envelope"), "the envelope")
+        assert envelope["y"] == pytest.approx([0.4] * len(envelope["y"]), abs=0.01)
+        assert trace_named(page, "", "data")["error_y"]["array"] == pytest.approx([0.05] * 60)
+        folded = wait_for(lambda: trace_named(page, ".folded", "folded"), "the fold")
+        assert folded["y"] == pytest.approx(np.cos(2 * np.pi * np.array(folded["x"])), abs=0.4)
+        shows(page, ".goal", "The goal is ± 2 kHz. With drift since the last measurement, the")
+        assert page.errors == []
+        page.close()
+
+
+def test_a_stream_that_a_reload_adds_is_not_logged_as_a_start_of_the_daemon(page, tmp_path):
+    with Daemon(tmp_path, slope("old")) as daemon:
+        daemon.config_path.write_text(daemon.config_path.read_text() + slope("new"))
+        command(daemon, "reload")
+        page.goto(f"{daemon.http_url}/#new")
+        shows(page, "#marks", "The stream was added")
+        assert page.locator("#marks strong").all_inner_texts() == ["config changed"]
         page.close()
