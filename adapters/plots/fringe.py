@@ -84,7 +84,7 @@ class FastFringe(NamedTuple):
         def mean_of(column: Array) -> Array:
             return np.bincount(bins, (weights * column)[usable])[filled] / totals[filled]
 
-        return Folded(mean_of(phase), mean_of(scaled), totals[filled] ** -0.5)
+        return Folded(mean_of(phase), mean_of(scaled), np.asarray(totals[filled] ** -0.5, float))
 
 
 Examination = Generator[Array, Array, FastFringe | None]

@@ -129,7 +129,8 @@ class Sweeps:
         elif self._is_named:
             axes.bar(along, high - low, 0.3, low, label="95% band", **style)
         else:
-            axes.vlines(along, low, high, label="95% band", **(style | {"linewidth": 2}))
+            style["linewidth"] = 2
+            axes.vlines(along, low, high, label="95% band", **style)
 
     def _scale(self, axes: Axes, channel: int) -> None:
         """A decay over decades gets a log scale, as a linear one would hide its tail."""
