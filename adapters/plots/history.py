@@ -10,7 +10,7 @@ from nextshot.algorithms.belief import summary
 from nextshot.algorithms.belief.smoothing import Smoother
 from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.config import StreamConfig
-from nextshot.algorithms.messages import Estimate, Measurement
+from nextshot.algorithms.messages import Estimate
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS, Row
 
@@ -92,13 +92,15 @@ class History:
         part = f"1 in {self.points.stride}" if self.points.stride > 1 else self._part
         return f"data ({part})" if part else "data"
 
-    def add_earlier(self, measurement: Measurement, estimator: Estimator) -> None:
+    def add_earlier(self, entry: Entry, estimator: Estimator) -> None:
         """One that the estimator had taken in before it was watched.
 
         Under drift it cannot be drawn, as the belief of its time is gone.
         """
-        if not self.drifts:
-            self._keep(estimator.intake.points(measurement, _MAX_POINTS))
+        if entry.command == "reset":
+            self._clear()
+        if entry.measurement and not self.drifts:
+            self._keep(estimator.intake.points(entry.measurement, _MAX_POINTS))
 
     def __call__(self, entry: Entry, estimator: Estimator) -> None:
         if entry.command == "reset":

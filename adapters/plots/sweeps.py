@@ -46,7 +46,7 @@ def layout_of(points: Points) -> Layout | None:
         return Layout(points.swept[0])
     counts = {name: len(np.unique(points.settings[name])) for name in points.swept}
     config = points.config
-    named = set(config.labels)
+    named = {*config.labels, *config.sweep_settings}
     per, across = sorted(counts, key=lambda name: (name not in named, counts[name]))
     is_few = counts[per] <= _FEW_VALUES < counts[across]
     return Layout(across, per) if across not in config.labels and (per in named or is_few) else None

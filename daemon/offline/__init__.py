@@ -1,4 +1,4 @@
-"""Inference with no broker: replays, exports and trials, and `fit` for scripts and notebooks."""
+"""Inference with no broker: replays, exports and trials, and `fit` and `run` for scripts."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,12 +1,9 @@
 """For scripts and notebooks: fit a file or arrays in one call, and save or load an estimator."""
 
-import base64
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from nextshot.adapters.datasets.dataset import Dataset
 from nextshot.adapters.datasets.netcdf import from_xarray
@@ -14,75 +11,17 @@ from nextshot.adapters.datasets.qcodes_database import from_run
 from nextshot.adapters.files.outputs import replacing
 from nextshot.adapters.plots.history import History
 from nextshot.adapters.recordings.opening import Source
-from nextshot.adapters.results import posterior, saved, tables
-from nextshot.adapters.terminal.report import as_text
+from nextshot.adapters.results import saved
+from nextshot.adapters.results.data import Data
 from nextshot.algorithms import Estimator
-from nextshot.algorithms.belief import smoothing
 from nextshot.algorithms.errors import InputError
-from nextshot.algorithms.numerics.arrays import Array
-from nextshot.algorithms.validation import suggest
 from nextshot.daemon.config import estimator_of, load_config
 from nextshot.daemon.offline.playback import Playback
 from nextshot.daemon.offline.replay import replay
+from nextshot.daemon.offline.result import FileName, Result
+from nextshot.daemon.offline.sweep_files import SweepFiles
 
-if TYPE_CHECKING:
-    from nextshot.adapters.plots.style import StyledFigure
-
-_DRAWS = 400_000
-FileName = str | os.PathLike[str]
-
-
-class Result:
-    """`parameters` has the best model's, with its derived quantities; `notes`, any skipped rows."""
-
-    def __init__(
-        self, estimator: Estimator, history: History | None = None, notes: Sequence[str] = ()
-    ) -> None:
-        self.estimator, self.estimate, self.notes = estimator, estimator.estimate(), list(notes)
-        best = self.estimate.models[self.estimate.best_model]
-        self.parameters = best.parameters | best.derived
-        self._history = history or History.recalled(estimator)
-
-    def covariance(self, *names: str) -> Array:
-        """Of these parameters or derived quantities, or else of all free parameters."""
-        names = names or tuple(self.estimate.models[self.estimate.best_model].parameters)
-        for name in (x for x in names if not (isinstance(x, str) and x in self.parameters)):
-            raise InputError(f"there is no quantity {name!r}; {suggest(name, self.parameters)}")
-        draws, sds = self.sample(_DRAWS), [self.parameters[name].sd for name in names]
-        table = np.array([draws[name] - self.parameters[name].mean for name in names])
-        return np.asarray(np.outer(sds, sds) * np.corrcoef(table[:, np.isfinite(table).all(0)]))
-
-    def sample(self, n: int) -> dict[str, Array]:
-        return self.estimator.sample(n)
-
-    def history(self) -> dict[str, smoothing.Path]:
-        """Of each parameter that has a drift or was found to move, given all the readings."""
-        smoother = self._history.smoothers.get(self.estimate.best_model)
-        return smoother.paths() if smoother else {}
-
-    def plot(self) -> "StyledFigure":
-        from nextshot.adapters.plots.figure import draw
-
-        return draw(self._history, self.estimator)
-
-    def corner(self) -> "StyledFigure":
-        from nextshot.adapters.plots.corner import draw_corner
-
-        return draw_corner(self.estimator)
-
-    def write_posterior(self, path: FileName) -> None:
-        with replacing(Path(path)) as file:
-            file.write(posterior.as_netcdf(self.estimator))
-
-    def __repr__(self) -> str:
-        return "\n".join([as_text(self.estimate, self.estimator.config), *self.notes])
-
-    def _repr_html_(self) -> str:
-        html = tables.as_html(self.estimate, self.estimator.config, self.notes)
-        if not self._history.points.items:
-            return html
-        picture = base64.b64encode(self.plot()._repr_png_()).decode()
-        return f'{html}\n<img alt="The data and the fit" src="data:image/png;base64,{picture}">'
+__all__ = ["Result", "fit", "load", "name_and_prior", "save"]
 
 
 def fit(
@@ -91,22 +30,49 @@ def fit(
     *,
     stream: str | None = None,
     part: str | int | None = None,
+    per: str | None = None,
 ) -> Result:
-    """`config` is a file or one stream's table. `data` is a file, or arrays by their names."""
-    if isinstance(config, Mapping):
-        name, prior = stream or "NAME", estimator_of(config)
+    """Fits data that you have, and returns the `Result`.
+
+    Args:
+        config: A TOML file, or one stream's table as a mapping.
+        data: A file, a mapping of arrays by their names, a pandas frame or an xarray dataset. For a
+            global fit it may be a list of those, or a mapping from each sweep's value to one.
+        stream: Which of a file's streams to use, if it has several.
+        part: The run, sheet or group of a file that has several.
+        per: The setting that tells several sweeps apart, unless a parameter's `per` says so.
+
+    Raises:
+        InputError: For a mistake in the config, or data that cannot be used.
+    """
+    name, prior = name_and_prior(config, stream, "NAME")
+    part = None if part is None else str(part)
+    playback: Playback | SweepFiles
+    if sweeps := _sweeps(data):
+        playback = SweepFiles(sweeps, per, name, prior, part)
+    elif per is not None:
+        raise InputError("per: give the data as a list of files or tables, one for each sweep")
     else:
-        loaded = load_config(Path(config))
-        name = loaded.name_of(stream)
-        prior = loaded.current_estimator(name)
-    playback = Playback(_source(data), name, prior, None if part is None else str(part))
+        playback = Playback(_source(data), name, prior, part)
     history = History(prior.config, with_estimates=False)
-    estimator = replay(playback, [history])
-    return Result(estimator, history, [*prior.advice(), *playback.skips.report()])
+    readings = Data()
+    estimator = replay(playback, [history, readings])
+    return Result(estimator, history, [*prior.advice(), *playback.report()], data=readings)
+
+
+def name_and_prior(
+    config: FileName | Mapping[str, Any], stream: str | None, default_name: str
+) -> tuple[str, Estimator]:
+    """A mapping is one stream's table, which has no name of its own."""
+    if isinstance(config, Mapping):
+        return stream or default_name, estimator_of(config)
+    loaded = load_config(Path(config))
+    name = loaded.name_of(stream)
+    return name, loaded.current_estimator(name)
 
 
 def save(estimator: Estimator | Result, path: FileName) -> None:
-    """With its config, so that `load` needs nothing else."""
+    """Writes an estimator, or a result's, with its config, so that `load` needs nothing else."""
     with replacing(Path(path)) as file:
         file.write(
             saved.as_bytes(estimator.estimator if isinstance(estimator, Result) else estimator)
@@ -114,13 +80,27 @@ def save(estimator: Estimator | Result, path: FileName) -> None:
 
 
 def load(path: FileName, *, run_code: bool = False) -> Estimator:
-    """One whose config names Python code is refused, unless `run_code`."""
+    """Reads what `save` wrote. One whose config names Python code is refused, unless `run_code`."""
     try:
         return saved.from_bytes(Path(path).read_bytes(), run_code)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from None
+
+
+def _sweeps(data: Any) -> list[Source] | dict[str | float, Source] | None:
+    """None unless the data are several files or tables, and not the columns of one."""
+    if isinstance(data, list | tuple) and all(map(_is_whole, data)):
+        return list(map(_source, data))
+    if isinstance(data, dict) and all(map(_is_whole, data.values())):
+        return {value: _source(each) for value, each in data.items()}
+    return None
+
+
+def _is_whole(data: Any) -> bool:
+    """A pandas frame has `columns`, and an xarray dataset is a mapping."""
+    return isinstance(data, str | os.PathLike | Mapping) or hasattr(data, "columns")
 
 
 def _source(data: Any) -> Source:

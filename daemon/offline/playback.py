@@ -1,7 +1,7 @@
 """A recording as the entries that one stream would have taken in, had they come live."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
@@ -25,7 +25,10 @@ from nextshot.daemon.call_progress import showing_calls
 
 
 class Playback:
-    """The usable records of a file. The rest are counted in `skips`."""
+    """The usable records of a file. The rest are counted in `skips`.
+
+    `held` has the settings that are the same for the whole file, which has no column for them.
+    """
 
     def __init__(
         self,
@@ -34,7 +37,9 @@ class Playback:
         checker: Estimator,
         part: str | None = None,
         quiet: bool = False,
+        held: Mapping[str, str | float] | None = None,
     ) -> None:
+        self._held = dict(held or {})
         self.config, self.stream = checker.config, stream
         self.skips, self._quiet = Skips(), quiet
         self._source, self._part, self._checker = source, part, checker
@@ -64,6 +69,10 @@ class Playback:
             task = progress.add_task("", total=1.0 if can_be_read_again(self._source) else None)
             yield self._records(lambda done: progress.update(task, completed=done))
 
+    def report(self) -> Iterator[str]:
+        """What was skipped, and how the file was read."""
+        return self.skips.report()
+
     def rehearse(self) -> None:
         """Raises now whatever reading the file would raise, unless it can be read only once."""
         if can_be_read_again(self._source):
@@ -77,6 +86,8 @@ class Playback:
         try:
             self._along = None
             found = open_records(self._source, self._part, self._columns, self.skips, on_progress)
+            if self._held:
+                found = map(self._with_held_settings, found)
             usable = without_repeats(
                 filter(self._is_usable, map(self._as_meant, found)), self.skips
             )
@@ -92,10 +103,32 @@ class Playback:
 
     def _columns(self) -> Columns:
         self._along = next((x.trace for x in self.config.models.values() if x.trace), None)
+        for name in self._held.keys() & self.config.columns.keys():
+            raise ConfigError(f"columns.{name}: each file is one value of it, so remove this")
         try:
-            return Columns.of(self.config, self._checker.channels)
+            columns = Columns.of(self.config, self._checker.channels)
         except ConfigError as error:
             raise ConfigError(f"streams.{self.stream}.{error}") from None
+        return replace(
+            columns,
+            settings=tuple(name for name in columns.settings if name not in self._held),
+            required={key: x for key, x in columns.required.items() if key not in self._held},
+        )
+
+    def _with_held_settings(self, record: Record) -> Record:
+        measurement = record.entry.measurement
+        if record.entry.command == "reset":
+            raise InputError("it has a reset, which would undo the other sweeps too")
+        if measurement is None:
+            return record
+        for name, value in self._held.items():
+            if measurement.settings.get(name, value) != value:
+                raise InputError(f"line {record.line} has another value of {name}")
+        settings = measurement.settings | self._held
+        entry = replace(
+            record.entry, measurement=measurement.model_copy(update={"settings": settings})
+        )
+        return replace(record, entry=entry)
 
     def _as_meant(self, record: Record) -> Record:
         """An export keeps the shots, the sigma and the units with which a measurement arrived."""

@@ -14,6 +14,7 @@ from nextshot.algorithms.chain import Taken, with_taken
 from nextshot.algorithms.config import StreamConfig
 from nextshot.daemon.offline.interruption import Interruption
 from nextshot.daemon.offline.playback import Playback
+from nextshot.daemon.offline.sweep_files import SweepFiles
 
 Watcher = Callable[[Entry, Estimator], None]
 
@@ -22,7 +23,9 @@ _ENTRIES_BETWEEN_SNAPSHOTS = 32
 
 
 def replay(
-    playback: Playback, watchers: Sequence[Watcher], interruption: Interruption | None = None
+    playback: Playback | SweepFiles,
+    watchers: Sequence[Watcher],
+    interruption: Interruption | None = None,
 ) -> Estimator:
     """With an `interruption`, Ctrl-C ends it early with the belief so far."""
     # One thread, as in the daemon, so that sums round alike.

@@ -1,0 +1,166 @@
+"""`run`: the closed loop in the caller's own thread, with no daemon and no broker.
+
+    ask for a design  ->  measure  ->  journal  ->  update the belief  ->  ask again
+
+There is always a journal. Without `state` it is in a temporary folder, which is kept if the run
+fails. Ctrl-C interrupts the user's `measure` at once, but waits for each of the other steps.
+"""
+
+import contextlib
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from nextshot.adapters.journal.state_folder import StorageError
+from nextshot.adapters.plots.history import History
+from nextshot.adapters.results.data import Data
+from nextshot.adapters.results.live import Display, displaying
+from nextshot.adapters.terminal.report import printable
+from nextshot.algorithms.design.stopping import is_budget
+from nextshot.algorithms.errors import InputError, MeasurementError
+from nextshot.algorithms.messages import Design
+from nextshot.algorithms.validation import quote
+from nextshot.daemon.offline.fitting import name_and_prior
+from nextshot.daemon.offline.interruption import Interruption
+from nextshot.daemon.offline.local_stream import LocalStream
+from nextshot.daemon.offline.readout import Readout
+from nextshot.daemon.offline.result import FileName, Result
+
+_DEFAULT_NAME = "experiment"
+_INTERRUPTED = "interrupted"
+
+
+def run(
+    config: FileName | Mapping[str, Any],
+    measure: Callable[..., Any],
+    *,
+    measurements: int | None = None,
+    state: FileName | None = None,
+    stream: str | None = None,
+    progress: bool = True,
+) -> Result:
+    """Measures where it is most useful, again and again, and returns the `Result`.
+
+    It ends at the config's `stop`, after so many `measurements`, or on Ctrl-C.
+
+    Args:
+        config: A TOML file, or one stream's table as a mapping.
+        measure: Your instrument. It gets each setting as a keyword argument, and `shots` if it has
+            that parameter. It returns a number, an array, or a mapping of channels. To say more, it
+            returns a mapping with `value` and any of `settings`, `shots`, `sigma` and `time`.
+        measurements: The most to make in this call.
+        state: A folder, in which each reading is journalled before the next is asked for. A later
+            call carries on from it, and so does a daemon that has it as its `[storage] dir`.
+        stream: Which of a file's streams to run, or the name of a mapping's: "experiment".
+        progress: Whether to show a progress line in a terminal, or a live plot in a notebook.
+
+    Raises:
+        InputError: For a mistake in the config or in a reading. Whatever `measure` raises comes
+            through too, with a note of where the earlier readings are kept.
+    """
+    is_count = isinstance(measurements, Integral) and not isinstance(measurements, bool)
+    if measurements is not None and not (is_count and measurements >= 0):
+        raise InputError(f"measurements: should be a whole number, not {quote(measurements)}")
+    name, prior = name_and_prior(config, stream, _DEFAULT_NAME)
+    if not re.fullmatch(r"\w[\w.-]*", name):
+        raise InputError(f"stream: {quote(name)} cannot name a file; use letters, digits and '_'")
+    readout = Readout(measure, prior)
+    notes: list[str] = []
+
+    def note(text: str) -> None:
+        notes.append(text)
+        print(printable(f"nextshot: {text}"), file=sys.stderr)
+
+    for slip in prior.advice():
+        note(slip)
+    folder = Path(tempfile.mkdtemp(prefix="nextshot-") if state is None else state).absolute()
+    local = None
+    try:
+        with contextlib.closing(LocalStream(folder, name, prior, note)) as local:
+            result = _Loop(local, readout, notes).go(measurements, progress)
+    except BaseException as error:
+        if local and local.recorded:
+            error.add_note(f"The readings so far are kept. To carry on, give state={str(folder)!r}")
+        elif state is None:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    if state is None:
+        shutil.rmtree(folder, ignore_errors=True)
+    return result
+
+
+class _Loop:
+    def __init__(self, stream: LocalStream, readout: Readout, notes: list[str]) -> None:
+        self._stream = stream
+        self._readout = readout
+        self._notes = notes
+        self._interruption = Interruption()
+        self._thread_pools = ThreadpoolController()
+        self._data = Data()
+        self._history = History(stream.estimator.config, with_estimates=False)
+        for entry in stream.earlier():
+            self._data(entry, stream.estimator)
+            self._history.add_earlier(entry, stream.estimator)
+
+    @property
+    def _made(self) -> int:
+        return self._stream.recorded
+
+    def go(self, most: int | None, progress: bool) -> Result:
+        stop = _INTERRUPTED
+        with displaying(most, lambda: self._result(None)._repr_html_(), progress) as display:
+            with self._interruption.listening():
+                stop = self._until_done(most, display)
+            with self._thread_pools.limit(limits=1):
+                self._stream.checkpoint()
+                result = self._result(stop)
+                display.finish(result._repr_html_)
+        return result
+
+    def _until_done(self, most: int | None, display: Display) -> str:
+        """Returns why it ended."""
+        while True:
+            with self._computing():
+                design = self._stream.estimator.ask()
+                if reason := self._reason_to_end(design, most):
+                    return reason
+                display.update(self._made, design.waiting, self._stream.estimator)
+            batch = design.batch or [design.settings]
+            for settings in batch[: None if most is None else most - self._made]:
+                reading = self._readout.read(settings, design.shots)
+                with self._computing():
+                    self._take_in(settings, reading)
+
+    def _reason_to_end(self, design: Design, most: int | None) -> str | None:
+        if design.stop and (self._made or is_budget(design.stop) or not self._stream.is_due()):
+            return design.stop
+        if self._made == most:
+            reason = f"it has made as many measurements as were asked for ({most:,})"
+            return f"{reason}; it is not done, as {design.waiting}" if design.waiting else reason
+        return design.reason
+
+    def _take_in(self, settings: Mapping[str, float | str], reading: Any) -> None:
+        try:
+            entry = self._stream.record(self._readout.measurement(settings, reading))
+        except (MeasurementError, StorageError) as error:
+            error.add_note(f"This reading is not kept: {reading!r:.300} at {dict(settings)}")
+            raise
+        self._data(entry, self._stream.estimator)
+        self._history(entry, self._stream.estimator)
+
+    @contextlib.contextmanager
+    def _computing(self) -> Iterator[None]:
+        """On one thread, as in the daemon, so that sums round alike. `measure` keeps all of its."""
+        with self._interruption.held(), self._thread_pools.limit(limits=1):
+            yield
+
+    def _result(self, stop: str | None) -> Result:
+        estimator = self._stream.estimator
+        return Result(estimator, self._history, self._notes, data=self._data, stop=stop)

@@ -1,0 +1,58 @@
+"""Calls a user's `measure` function with a design, and makes a measurement of what it returns."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from nextshot.adapters.instrument.values import make_measurement
+from nextshot.algorithms.errors import InputError, MeasurementError
+from nextshot.algorithms.estimator import Estimator
+from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.validation import quote, suggest
+
+_FIELDS = ("value", "settings", "shots", "sigma", "time")
+
+
+class Readout:
+    """Raises InputError at once if the function cannot take the stream's designs."""
+
+    def __init__(self, measure: Callable[..., Any], prior: Estimator) -> None:
+        if not callable(measure):
+            raise InputError(f"measure: should be a function, not {quote(measure)}")
+        self._measure = measure
+        self._channels = set(prior.intake.parts)
+        self._takes_shots = False
+        try:
+            signature = inspect.signature(measure)
+        except ValueError:  # A compiled function may not say what it takes.
+            return
+        config = prior.config
+        names = [name for name, each in config.settings.items() if not each.given]
+        if "shots" in signature.parameters and "shots" not in names and config.shots:
+            self._takes_shots = True
+            names.append("shots")
+        try:
+            signature.bind(**dict.fromkeys(names))
+        except TypeError as error:
+            call = ", ".join(f"{name}=..." for name in names)
+            raise InputError(f"measure: it cannot be called as measure({call}): {error}") from None
+
+    def read(self, settings: Mapping[str, float | str], shots: int | None) -> Any:
+        more = {"shots": shots} if self._takes_shots else {}
+        return self._measure(**settings, **more)
+
+    def measurement(self, settings: Mapping[str, float | str], reading: Any) -> Measurement:
+        """`reading` is a value, or a mapping with a `value` and what else is known of it."""
+        if reading is None:
+            raise MeasurementError("measure returned nothing; it should return what it read")
+        has_fields = isinstance(reading, Mapping) and "value" in reading
+        if not has_fields or (len(reading) > 1 and set(reading) == self._channels):
+            return make_measurement(settings=settings, value=reading)
+        for key in (each for each in reading if each not in _FIELDS):
+            raise MeasurementError(
+                f"measure returned the key {quote(key)}; {suggest(key, _FIELDS)}"
+            )
+        actual = reading.get("settings", {})
+        if not isinstance(actual, Mapping):
+            raise MeasurementError("settings: should be a mapping of names to what they were")
+        return make_measurement(**{**reading, "settings": {**settings, **actual}})
