@@ -55,8 +55,12 @@ def main(
         Path | None, typer.Option(help="Write a row of results for each file, as CSV.")
     ] = None,
     cluster: Cluster = None,
+    per: Annotated[
+        str | None,
+        typer.Option(metavar="SETTING", help="Fit the files together, one for each of its values."),
+    ] = None,
 ) -> None:
-    """Run recordings through the estimator, each by itself, with no broker."""
+    """Run recordings through the estimator, with no broker: each by itself, unless --per."""
     from nextshot.adapters.files.outputs import refuse_overwriting
     from nextshot.adapters.recordings.trace import TraceWriter
     from nextshot.adapters.terminal.report import print_estimate, printable
@@ -65,6 +69,7 @@ def main(
     from nextshot.daemon.offline.outputs import Outputs
     from nextshot.daemon.offline.playback import Playback
     from nextshot.daemon.offline.replay import replay
+    from nextshot.daemon.offline.sweep_files import SweepFiles
 
     asked = {"plot": plot, "trace": trace, "history": history, "corner": corner}
     paths = {name: x for name, x in (asked | {"posterior": posterior, "save": save}).items() if x}
@@ -72,10 +77,13 @@ def main(
         raise InputError("--speed: give a number above 0, together with --publish")
     if publish and paths:
         raise InputError(f"--{next(iter(paths))} needs a replay of its own, without --publish")
-    file, is_survey = files[0], len(files) > 1 or table or cluster
+    if per and (publish or table or cluster):
+        raise InputError("--per makes one fit here, so it takes no --publish, --table or --cluster")
+    file = files[0]
+    is_survey = not per and (len(files) > 1 or table or cluster)
     if is_survey and (paths or publish or Path("-") in files):
         what = f"--{next(iter(paths), 'publish')}" if paths or publish else "standard input"
-        raise InputError(f"{what} is for one file, with neither --table nor --cluster")
+        raise InputError(f"{what} is for one file or --per, with neither --table nor --cluster")
     refuse_overwriting([config, *files], [table] if table else list(paths.values()))
     loaded, interruption = load_config(config), Interruption()
     name, stream_config = loaded.pick(stream)
@@ -90,6 +98,7 @@ def main(
         batch = Batch(loaded.workers.processes, cluster, stream_config.modules)
         survey(batch, (name, stream_config), files, part, table, as_json)
         return
+    source = SweepFiles(files, per, name, loaded.estimator(name), part) if per else playback
     if publish:
         from nextshot.daemon.clients.publishing import play_to_daemon
 
@@ -98,12 +107,12 @@ def main(
         with (outputs := Outputs(stream_config, paths)).opened():
             writer = TraceWriter(outputs.files["trace"]) if trace else None
             watchers = [each for each in (writer, outputs.history) if each]
-            estimator = replay(playback, watchers, interruption)
+            estimator = replay(source, watchers, interruption)
             estimate = estimator.estimate()
             if writer:
                 writer.finish(estimate)
             outputs.write(estimator)
-    for line in playback.skips.report():
+    for line in source.report():
         print(printable(line), file=sys.stderr)
     if as_json:
         print(estimate.model_dump_json(exclude_none=True))
