@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tomllib
 
+import nextshot
 from support.daemons import NEXTSHOT, Daemon
 from support.manual import ROOT
 from support.peers import LEVEL
@@ -16,13 +17,32 @@ def test_the_wheel_is_told_of_every_subpackage():
         for folder in ("adapters", "algorithms", "daemon")
         for path in (ROOT / folder).rglob("__init__.py")
     ]
-    assert sorted(project["tool"]["setuptools"]["packages"]) == sorted(found)
+    assert sorted(project["tool"]["setuptools"]["packages"]) == ["nextshot", *sorted(found)]
 
 
 def test_help_loads_nothing_heavy():
     code = "import sys, nextshot.daemon.cli as cli; cli.build_app(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert {"numpy", "scipy", "pydantic", "aiohttp", "matplotlib"}.isdisjoint(loaded)
+
+
+def test_importing_nextshot_loads_nothing_else():
+    code = "import sys, nextshot; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert [name for name in loaded if name.startswith(("nextshot.", "numpy", "pydantic"))] == []
+
+
+def test_each_name_of_nextshot_is_the_one_at_its_longer_path_and_has_help():
+    from nextshot import algorithms
+    from nextshot.adapters import instrument
+    from nextshot.daemon import offline
+
+    for home in (algorithms, instrument, offline):
+        for name in set(home.__all__) & set(nextshot.__all__):
+            assert getattr(nextshot, name) is getattr(home, name)
+    assert all(getattr(nextshot, name).__doc__ for name in nextshot.__all__)
+    assert set(nextshot.__all__) <= set(dir(nextshot))
+    assert not hasattr(nextshot, "fitt")
 
 
 def test_the_version_is_that_of_the_package():
@@ -42,7 +62,7 @@ class Bare:
             raise ModuleNotFoundError(name)
 
 sys.meta_path.insert(0, Bare)
-from nextshot.adapters.instrument import Instrument
+from nextshot import Device, Instrument
 with Instrument("level", sys.argv[1]) as stream:
     stream.tell(stream.ask().settings, [1.0, 3.0])
     print(stream.estimate().count)
