@@ -10,7 +10,7 @@ import time
 from pymeasure.experiment import Parameter, Procedure, Results, Worker, unique_filename
 from pymeasure.instruments.fakes import SwissArmyFake
 
-from nextshot.adapters.instrument import Instrument
+from nextshot import Instrument
 
 
 class SimulatedSample(SwissArmyFake):

@@ -15,7 +15,7 @@ from qcodes.instrument_drivers.mock_instruments import (
     DummyInstrumentWithMeasurement,
 )
 
-from nextshot.adapters.instrument import Instrument
+from nextshot import Instrument
 
 broker = sys.argv[1] if len(sys.argv) > 1 else "mqtt://127.0.0.1:1883"
 

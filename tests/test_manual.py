@@ -9,6 +9,7 @@ import sys
 import pytest
 import typer
 
+from nextshot import Result
 from nextshot.algorithms import config as stream_config
 from nextshot.algorithms.formula import FUNCTIONS
 from nextshot.algorithms.messages import WarningCode
@@ -62,16 +63,12 @@ def test_the_pmc_example_recovers_its_decay_rate():
     assert population.weights @ population.points == pytest.approx([0.8], abs=0.1)
 
 
-def test_the_api_example_recovers_its_decay_time():
+def test_the_python_examples_recover_their_decay_time(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     scope = {}
-    exec(*blocks("api.md", "python"), scope)
-    assert abs(scope["T1"].mean - 23) < 3 * scope["T1"].sd < 2
-
-
-def test_the_results_example_recovers_its_decay_time():
-    scope = {}
-    exec(*blocks("results.md", "python"), scope)
-    assert abs(scope["result"].parameters["T1"].mean - 23) < 1.5
+    exec("\n".join(blocks("python.md", "python")), scope)
+    for result in (scope["fitted"], scope["result"], Result(scope["estimator"])):
+        assert abs(result.parameters["T1"].mean - 23) < 3 * result.parameters["T1"].sd < 2
 
 
 def test_the_readme_leads_from_nothing_to_a_closed_loop(tmp_path):
