@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from nextshot.adapters.journal.context import Context
 from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.journal.reading import StoredJournal
 from nextshot.adapters.journal.records import Record
@@ -22,6 +23,7 @@ from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Measurement
 from nextshot.algorithms.standing import Standing
 from nextshot.daemon.logs import Level
+from nextshot.daemon.streams.arrival_clock import ArrivalClock
 from nextshot.daemon.streams.custody import Custody
 from nextshot.daemon.streams.follower import Follower
 
@@ -56,7 +58,8 @@ class LocalStream:
 
     def earlier(self) -> Iterator[Entry]:
         """The journal's entries, less the measurements that the belief does not hold."""
-        for entry in StoredJournal(self._folder, self._name).entries():
+        for stored in StoredJournal(self._folder, self._name).entries():
+            entry = stored.under(self.estimator.config)
             with contextlib.suppress(MeasurementError):
                 if entry.measurement:
                     self.estimator.check(entry.measurement)
@@ -79,8 +82,10 @@ class LocalStream:
         self.estimator.check(measurement)
         seq = self.recorded + 1
         measurement = measurement.model_copy(update={"run": self._run, "seq": seq})
-        text = measurement.model_dump_json(exclude_none=True)
-        record = Record(time.time(), self._run, seq, None, text)
+        arrived, step = self._clock.read()
+        context = Context.of(self.estimator.config).model_copy(update={"clock_step": step})
+        text = context.added_to(measurement.model_dump_json(exclude_none=True))
+        record = Record(arrived, self._run, seq, None, text)
         try:
             self._custody.append([record])
         except StorageError:
@@ -113,6 +118,7 @@ class LocalStream:
                 f"the prior from {origin} is taken over only by a daemon; run one, or give that "
                 "parameter a prior of its own"
             )
+        self._clock = ArrivalClock(found.journal.last_arrived)
         if found.refitted:
             self._note(found.refitted.message)
         self._follower = follower = Follower(prior.config, found.journal, self._log, self._left_out)

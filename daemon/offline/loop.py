@@ -4,6 +4,10 @@
 
 There is always a journal. Without `state` it is in a temporary folder, which is kept if the run
 fails. Ctrl-C interrupts the user's `measure` at once, but waits for each of the other steps.
+
+A design depends on the journal alone. So if a measurement is cut short, the next call asks for the
+same settings again, which keeps to any limit on a step however far the instrument had moved. That
+is why only the first design of a `batch` is used.
 """
 
 import contextlib
@@ -132,11 +136,9 @@ class _Loop:
                 if reason := self._reason_to_end(design, most):
                     return reason
                 display.update(self._made, design.waiting, self._stream.estimator)
-            batch = design.batch or [design.settings]
-            for settings in batch[: None if most is None else most - self._made]:
-                reading = self._readout.read(settings, design.shots)
-                with self._computing():
-                    self._take_in(settings, reading)
+            reading = self._readout.read(design.settings, design.shots)
+            with self._computing():
+                self._take_in(design.settings, reading)
 
     def _reason_to_end(self, design: Design, most: int | None) -> str | None:
         if design.stop and (self._made or is_budget(design.stop) or not self._stream.is_due()):

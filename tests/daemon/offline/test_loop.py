@@ -187,6 +187,28 @@ def test_a_function_that_has_changed_is_fitted_to_the_earlier_readings(tmp_path)
     assert result.parameters["a"].mean == pytest.approx(1, abs=0.1)
 
 
+def test_earlier_readings_keep_their_meaning_when_a_unit_is_edited(tmp_path):
+    in_volts = config(settings={"x": {"min": 0, "max": 1, "unit": "V"}})
+    first = nextshot.run(in_volts, Meter(), measurements=5, state=tmp_path)
+    settings = {"x": {"min": 0, "max": 1000, "unit": "mV"}}
+    edited = config(lambda x, a: a * x / 1000, settings=settings, sigma=0.3)
+    later = nextshot.run(edited, Meter(), measurements=0, state=tmp_path)
+    assert later.data["x"] == pytest.approx(1000 * first.data["x"])
+    assert later.data["sigma"].tolist() == [0.1] * 5
+
+
+def test_a_measurement_that_was_cut_short_is_asked_for_again(tmp_path):
+    stream, asked = config(allowed=["abs(x - previous(x)) <= 0.1"], batch=3), []
+
+    def measure(x):
+        asked.append(x)
+        return ctrl_c() if len(asked) == 5 else 2 * x
+
+    nextshot.run(stream, measure, state=tmp_path)
+    nextshot.run(stream, measure, measurements=1, state=tmp_path)
+    assert asked[5] == asked[4]
+
+
 def test_a_goal_that_drift_has_undone_is_measured_for_again(tmp_path, monkeypatch):
     stream = config(prior={"drift": 1e-3}, stop={"sd": {"a": 0.05}})
     count = nextshot.run(stream, Meter(), state=tmp_path).estimate.count
