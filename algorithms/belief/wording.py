@@ -100,7 +100,7 @@ def cure(history: History, finding: Finding) -> str:
             return "Widen the prior of the noise."
         case "excess_noise" if isinstance(model.stream.sigma, float):
             sigma = _plain(figures[0] * model.stream.sigma)
-            return f"If it is noise, set sigma = {sigma}, or learn it."
+            return f"If it is noise, learn sigma; or set sigma = {sigma}, for later readings."
         case "excess_noise":
             return "The error bars allow for that. Look for a noise that the config leaves out."
         case "missing_term":
