@@ -97,8 +97,13 @@ def _cells(fit: Fit, kept: NDArray[np.intp], eras: NDArray[np.intp], most: int) 
     history = problem.history
     readings = np.maximum(history.notes[:, POOLED], 1.0)
     ages = readings[::-1].cumsum()[::-1]
-    slopes = problem.slopes[problem.dimension :] / np.sqrt(readings)[:, None]
-    slopes = slopes[kept] / (np.sqrt(np.square(slopes[kept]).mean(axis=0)) + 1e-300)
+    # A row's weight depends on what it read. The cells must not, or they would sort the noise.
+    variances = problem.model.likelihood.variance(
+        problem.mean, problem.sigma, problem.readings.weight
+    )
+    weights = problem.weights[problem.dimension :] * np.sqrt(variances)
+    slopes = problem.slopes[problem.dimension :][kept] / weights[kept, None]
+    slopes /= np.sqrt(np.square(slopes).mean(axis=0)) + 1e-300
     knobs = problem.model.knobs.by_name.values()
     settings = history.rows[kept, SETTINGS:].T
     along = [knob.places(values) for knob, values in zip(knobs, settings, strict=True)]

@@ -38,7 +38,8 @@ def trials(folder, *options):
 
 
 def estimate_and_truth(name, output):
-    row = re.search(rf"^{name} +(\S+) ± (\S+) .* to \S+ \S+ +(\S+)", output, re.MULTILINE)
+    """The truth is the last column, and may have a unit."""
+    row = re.search(rf"^{name} +(\S+) ± (\S+) .*  ([-\d.]+)(?: \w+)? *$", output, re.MULTILINE)
     return map(float, row.groups())
 
 

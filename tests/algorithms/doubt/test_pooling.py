@@ -39,3 +39,14 @@ def test_a_drift_too_slow_for_the_last_rows_shows_in_all_of_them():
     assert "moving" in warnings(found)
     assert sds_off(found, "a", 1.5) < 3
     assert written(found, "a").mean == pytest.approx(1.25, abs=0.03)
+
+
+def test_pooled_counts_scatter_no_more_than_counts_do():
+    priors = {"a": {"uniform": [0, 200]}, "c": {"uniform": [0, 10]}}
+    found = estimator(
+        "c + a*exp(-t)", priors, noise="poisson", settings={"t": {"min": 0, "max": 8}}
+    )
+    t = np.linspace(0, 8, 2100)
+    found.tell({"t": t}, np.random.default_rng(1).poisson(5 + 100 * np.exp(-t)))
+    assert warnings(found) == set()
+    assert found.estimate().health.fit == pytest.approx(1, abs=0.12)

@@ -72,7 +72,8 @@ def test_a_run_ends_at_its_goal_and_has_its_data(temporary):
     assert result.parameters["a"].sd <= 0.02
     assert result.stop == result.estimator.ask().stop
     assert result.data["value"].tolist() == meter.values
-    assert nextshot.fit(config(), result.data).parameters == result.parameters
+    refitted = nextshot.fit(config(), result.data).parameters["a"]
+    assert refitted.as_written == result.parameters["a"].as_written
     assert len(result.plot().axes[0].lines[0].get_xdata()) > 3
     assert list(temporary.iterdir()) == []
 

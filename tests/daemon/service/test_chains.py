@@ -151,8 +151,9 @@ def test_a_stored_chain_opens_with_its_retraction_its_history_and_its_exports(st
             found.append(Estimate.model_validate_json(text))
     assert [each.count for each in found] == [8, 8, 8]
     for a in map(slope_in, found):
-        assert a.mean == pytest.approx(slope_in(expected).mean, abs=0.1 * a.sd)
-        assert a.sd == pytest.approx(slope_in(expected).sd, rel=0.05)
+        now, then = (each.as_written or each for each in (a, slope_in(expected)))
+        assert now.mean == pytest.approx(then.mean, abs=0.1 * then.sd)
+        assert now.sd == pytest.approx(then.sd, rel=0.05)
     assert {"prior", "retraction"} <= {each["kind"] for each in shown["marks"]}
     assert max(shown["history"]["count"]) > 8
 
