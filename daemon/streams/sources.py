@@ -42,7 +42,7 @@ def sources_on_disk(name: str) -> Sources | None:
     if (first := _read(name)) is None:
         return None
     found = Sources({name: first}, {})
-    unread = [name] if _is_the_users(name, first.path) else []
+    unread = [name] if is_the_users(name, first.path) else []
     while unread:
         importer = unread.pop()
         module = found.modules[importer]
@@ -90,7 +90,7 @@ def _mentions(source: bytes) -> _Mentions:
 
 def _read(name: str, only_the_users: bool = False) -> Module | None:
     path = _path_of(name)
-    if path is None or (only_the_users and not _is_the_users(name, path)):
+    if path is None or (only_the_users and not is_the_users(name, path)):
         return None
     try:
         return Module(path, Path(path).read_bytes() if path else b"")
@@ -120,7 +120,8 @@ def _spec_of(name: str) -> ModuleSpec | None:
     return None
 
 
-def _is_the_users(name: str, path: str) -> bool:
+def is_the_users(name: str, path: str) -> bool:
+    """As opposed to a library's. `path` is empty for a package that is only a folder."""
     if name.partition(".")[0] == "nextshot":
         return False
     return not path or (path.endswith(".py") and not _is_installed(path))
