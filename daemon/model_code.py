@@ -8,14 +8,12 @@ accepted until it is told to reload.
 import contextlib
 import importlib
 import sys
-import sysconfig
 from collections.abc import Collection, Iterator
 from importlib.machinery import PathFinder
 from pathlib import Path
 
+from nextshot.daemon.streams.sources import is_the_users
 from nextshot.daemon.streams.user_code import forget_edited
-
-_LIBRARIES = [sysconfig.get_path(each) for each in ("stdlib", "purelib", "platlib")]
 
 # For each module that a config named, the sources of it and of the user's modules that it may use.
 _imports: dict[str, dict[str, bytes | None]] = {}
@@ -36,7 +34,7 @@ def current_code(modules: Collection[str], folder: Path | None = None) -> Iterat
         yield
     finally:
         # A model that fails its check has been imported too, and is the likeliest to be edited.
-        new = [name for name in sys.modules.keys() - before if _is_the_users(name)]
+        new = [name for name in sys.modules.keys() - before if _may_import_again(name)]
         for name in sys.modules.keys() & set(modules):
             # It may use a module that an earlier model imported, so it answers for those too.
             known = [each for held in _imports.values() for each in held]
@@ -53,7 +51,7 @@ def _is_current(name: str, folder: Path | None) -> bool:
 def _forget(name: str, folder: Path | None) -> None:
     if _has_another(folder, name):
         sys.path.insert(0, str(folder))
-    for each in filter(_is_the_users, _imports.pop(name)):
+    for each in filter(_may_import_again, _imports.pop(name)):
         # Python takes a cached copy for current if the size and the second are the same.
         with contextlib.suppress(OSError, AttributeError, TypeError):
             Path(sys.modules[each].__cached__).unlink()
@@ -72,13 +70,10 @@ def _file(name: str) -> str | None:
     return getattr(sys.modules.get(name), "__file__", None)
 
 
-def _is_the_users(name: str) -> bool:
+def _may_import_again(name: str) -> bool:
     """Libraries are never imported twice, as compiled ones do not survive it."""
     file = _file(name)
-    if not file or not file.endswith(".py") or name.partition(".")[0] in ("nextshot", "__main__"):
-        return False
-    is_installed = "site-packages" in Path(file).parts
-    return not (is_installed or any(map(Path(file).is_relative_to, _LIBRARIES)))
+    return bool(file and name != "__main__" and is_the_users(name, file))
 
 
 def _source(name: str) -> bytes | None:
