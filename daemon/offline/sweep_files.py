@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import pairwise
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from nextshot.algorithms import Estimator
 from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.validation import quote, suggest, sweep_key
+from nextshot.daemon.call_progress import showing_calls
 from nextshot.daemon.offline.playback import Playback
 
 _NUMBER = re.compile("[0-9]+")
@@ -37,9 +38,13 @@ class SweepFiles:
         self._per = per = _setting(self.config, per)
         self._playbacks: dict[str, Playback] = {}
         self._pairing = []
+        # A slow function's calls are counted over all the files, and the final estimate too.
+        self._is_slow = any(model.plain_function for model in checker.models)
         for value, source in _paired(sources, per, self.config):
             key = sweep_key(value)
-            self._playbacks[key] = Playback(source, stream, checker, part, held={per: value})
+            self._playbacks[key] = Playback(
+                source, stream, checker, part, quiet=self._is_slow, held={per: value}
+            )
             if isinstance(source, Path) and source.stem != key and not isinstance(sources, Mapping):
                 self._pairing.append(f"note: {source} is taken as {per} = {key}")
 
@@ -49,7 +54,7 @@ class SweepFiles:
         for key, playback in self._playbacks.items():
             with self._naming(key):
                 playback.rehearse()
-        with ExitStack() as stack:
+        with showing_calls() if self._is_slow else nullcontext(), ExitStack() as stack:
             yield self._records(stack)
 
     def report(self) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Several files as the sweeps of one fit."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -83,3 +84,30 @@ def test_what_is_skipped_is_put_down_to_its_sweep():
         file.write("5,nan\n")
     notes = fit("lab.toml", ["cold.csv", "mild.csv", "warm.csv"]).notes
     assert notes[0].startswith("sweep = mild: skipped 1 row")
+
+
+def test_a_slow_function_is_counted_over_all_the_files_and_the_final_estimate(monkeypatch):
+    events = []
+
+    @contextlib.contextmanager
+    def counting():
+        events.append("start")
+        yield
+        events.append("end")
+
+    def line(x, a):
+        events.append("call")
+        return float(a) * x
+
+    monkeypatch.setattr("nextshot.daemon.offline.sweep_files.showing_calls", counting)
+    monkeypatch.setattr("nextshot.daemon.offline.playback.showing_calls", counting)
+    config = {
+        "noise": "gaussian",
+        "sigma": 0.1,
+        "settings": {"x": {"min": 0, "max": 1}, "s": {"values": ["one", "two"]}},
+        "models": {"m": {"function": line, "parameters": {"a": {"uniform": [0, 5], "per": "s"}}}},
+    }
+    fit(config, [{"x": [0.5, 1.0], "value": [1.0, 2.0]}] * 2)
+    assert events.count("start") == 1
+    after = len(events) - events.index("end")
+    assert after < 0.1 * (len(events) - events.index("start"))
