@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nextshot.adapters.datasets.dataset import Dataset
 from nextshot.adapters.datasets.netcdf import from_xarray
 from nextshot.adapters.datasets.qcodes_database import from_run
@@ -52,6 +54,9 @@ def fit(
         playback = SweepFiles(sweeps, per, name, prior, part)
     elif per is not None:
         raise InputError("per: give the data as a list of files or tables, one for each sweep")
+    elif _lacks_names(data) and prior.config.settings and not prior.config.columns:
+        names = ", ".join(f'"{each}": ...' for each in (*prior.config.settings, *prior.channels))
+        raise InputError(f"data: give the arrays by their names, as {{{names}}}")
     else:
         playback = Playback(_source(data), name, prior, part)
     history = History(prior.config, with_estimates=False)
@@ -66,6 +71,11 @@ def name_and_prior(
     """A mapping is one stream's table, which has no name of its own."""
     if isinstance(config, Mapping):
         return stream or default_name, estimator_of(config)
+    if not isinstance(config, str | os.PathLike):
+        raise InputError(
+            f"config: should be a TOML file or a mapping, not a {type(config).__name__}; a model "
+            'goes in it, as {"models": {"NAME": {"function": ..., "parameters": ...}}}'
+        )
     loaded = load_config(Path(config))
     name = loaded.name_of(stream)
     return name, loaded.current_estimator(name)
@@ -96,6 +106,11 @@ def _sweeps(data: Any) -> list[Source] | dict[str | float, Source] | None:
     if isinstance(data, dict) and all(map(_is_whole, data.values())):
         return {value: _source(each) for value, each in data.items()}
     return None
+
+
+def _lacks_names(data: Any) -> bool:
+    is_bare_array = isinstance(data, np.ndarray) and not data.dtype.names
+    return is_bare_array or isinstance(data, list | tuple)
 
 
 def _is_whole(data: Any) -> bool:

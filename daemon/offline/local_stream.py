@@ -2,30 +2,36 @@
 
 Its folder is a daemon's state folder in every way. A measurement is written first and then read
 back into the belief, so a later call or a daemon that opens the folder has the very same belief.
+
+Its readings are real ones. So a stream that rests on a simulation is reset as it is opened, and no
+design, limit or result comes from what was made up.
 """
 
 import contextlib
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from nextshot.adapters.journal.context import Context
-from nextshot.adapters.journal.entries import Entry
+from nextshot.adapters.journal.entries import Details, Entry
 from nextshot.adapters.journal.reading import StoredJournal
 from nextshot.adapters.journal.records import Record
 from nextshot.adapters.journal.state_folder import StorageError
+from nextshot.adapters.mqtt.payloads import identify
 from nextshot.algorithms import chain
 from nextshot.algorithms.belief.ageing import Ageing
 from nextshot.algorithms.errors import InputError, MeasurementError
 from nextshot.algorithms.estimator import Estimator
-from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.messages import Design, Measurement
+from nextshot.algorithms.readings.position import credible
 from nextshot.algorithms.standing import Standing
 from nextshot.daemon.logs import Level
 from nextshot.daemon.streams.arrival_clock import ArrivalClock
-from nextshot.daemon.streams.custody import Custody
+from nextshot.daemon.streams.custody import Contents, Custody
 from nextshot.daemon.streams.follower import Follower
+from nextshot.daemon.streams.simulation import for_real_instruments, kind_of
 
 
 class LocalStream:
@@ -66,6 +72,10 @@ class LocalStream:
                 if not (entry.retracted or entry.left_out):
                     yield entry
 
+    def ask(self) -> Design:
+        """It is paused if a limit rests on simulated readings that were mixed with real ones."""
+        return for_real_instruments(self.estimator.ask(), self.estimator.limits_use_readings)
+
     def is_due(self) -> bool:
         """Whether drift since the last measurement has undone a goal that was met."""
         standing = Standing(
@@ -86,11 +96,7 @@ class LocalStream:
         context = Context.of(self.estimator.config).model_copy(update={"clock_step": step})
         text = context.added_to(measurement.model_dump_json(exclude_none=True))
         record = Record(arrived, self._run, seq, None, text)
-        try:
-            self._custody.append([record])
-        except StorageError:
-            self._custody.tend()  # This writes a journal again if it has been deleted.
-            self._custody.append([record])
+        self._append(record)
         self.recorded = seq
 
         self._follower.step()
@@ -99,6 +105,16 @@ class LocalStream:
         if self._follower.checkpoint_due:
             self.checkpoint()
         return Entry(measurement, arrived=record.arrived)
+
+    def record_move(self, settings: Mapping[str, Any]) -> None:
+        """Notes where a refused reading has left the instrument, as limits hold from there."""
+        if not self.estimator.uses_position:
+            return
+        config = self.estimator.config
+        details = Details(settings=credible(settings, config), units=Context.of(config).units)
+        text = details.model_dump_json(exclude_defaults=True)
+        self._append(Record(time.time(), None, None, "moved", text))
+        self._follower.step()
 
     def checkpoint(self) -> None:
         """It only saves the next start some time, so a failure is no loss."""
@@ -109,8 +125,27 @@ class LocalStream:
     def close(self) -> None:
         self._custody.close()
 
+    def _append(self, record: Record) -> None:
+        try:
+            self._custody.append([record])
+        except StorageError:
+            self._custody.tend()  # This writes a journal again if it has been deleted.
+            self._custody.append([record])
+
+    def _end_simulation(self, prior: Estimator) -> None:
+        if chain.origins(prior.config):  # A reset would void those priors.
+            raise InputError(
+                "the stream rests on a simulation, and only a daemon can take over real priors for "
+                "it; run one, or give its parameters priors of their own"
+            )
+        self._append(Record(time.time(), None, None, "reset", None))
+        self._note("the state held a simulation, so the stream starts afresh")
+
     def _recover(self, prior: Estimator) -> None:
         found = self._custody.contents()
+        if _is_simulation(found):
+            self._end_simulation(prior)
+            found = self._custody.contents()._replace(refitted=None)
         if found.journal is None:
             raise InputError(self._custody.failure)
         for origin in sorted(set(chain.origins(prior.config)) - set(found.amendments.taken)):
@@ -144,3 +179,10 @@ class LocalStream:
 
     def _left_out(self, position: int, measurement: Measurement, error: str) -> None:
         self._log("warning", "measurement left out", reason=f"the model failed with {error}")
+
+
+def _is_simulation(found: Contents) -> bool:
+    """By the rule of `streams.simulation`: whether a daemon would reset it for a real reading."""
+    if found.newest is None:
+        return found.amendments.has_simulated_prior
+    return kind_of(str(identify(found.newest.encode()).get("run"))) == "simulated"

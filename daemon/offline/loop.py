@@ -34,7 +34,7 @@ from nextshot.algorithms.validation import quote
 from nextshot.daemon.offline.fitting import name_and_prior
 from nextshot.daemon.offline.interruption import Interruption
 from nextshot.daemon.offline.local_stream import LocalStream
-from nextshot.daemon.offline.readout import Readout
+from nextshot.daemon.offline.readout import Readout, settings_reached
 from nextshot.daemon.offline.result import FileName, Result
 
 _DEFAULT_NAME = "experiment"
@@ -132,7 +132,7 @@ class _Loop:
         """Returns why it ended."""
         while True:
             with self._computing():
-                design = self._stream.estimator.ask()
+                design = self._stream.ask()
                 if reason := self._reason_to_end(design, most):
                     return reason
                 display.update(self._made, design.waiting, self._stream.estimator)
@@ -153,6 +153,8 @@ class _Loop:
             entry = self._stream.record(self._readout.measurement(settings, reading))
         except (MeasurementError, StorageError) as error:
             error.add_note(f"This reading is not kept: {reading!r:.300} at {dict(settings)}")
+            if isinstance(error, MeasurementError):
+                self._stream.record_move(settings_reached(settings, reading))
             raise
         self._data(entry, self._stream.estimator)
         self._history(entry, self._stream.estimator)

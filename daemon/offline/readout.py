@@ -45,6 +45,11 @@ class Readout:
         """`reading` is a value, or a mapping with a `value` and what else is known of it."""
         if reading is None:
             raise MeasurementError("measure returned nothing; it should return what it read")
+        if isinstance(reading, tuple) and len(reading) == 2:  # It would pass for two repeats.
+            raise MeasurementError(
+                "measure returned a pair; give a value and its error as "
+                '{"value": ..., "sigma": ...}, channels as a mapping, and repeats as a list'
+            )
         has_fields = isinstance(reading, Mapping) and "value" in reading
         if not has_fields or (len(reading) > 1 and set(reading) == self._channels):
             return make_measurement(settings=settings, value=reading)
@@ -56,3 +61,17 @@ class Readout:
         if not isinstance(actual, Mapping):
             raise MeasurementError("settings: should be a mapping of names to what they were")
         return make_measurement(**{**reading, "settings": {**settings, **actual}})
+
+
+def settings_reached(settings: Mapping[str, float | str], reading: Any) -> dict[str, Any]:
+    """Those of the design, but for any that the reading reports. The reading may be faulty."""
+    reported = reading.get("settings", {}) if isinstance(reading, Mapping) else {}
+    if not isinstance(reported, Mapping):
+        return dict.fromkeys(settings)
+    return {**settings, **{name: _as_python(each) for name, each in reported.items()}}
+
+
+def _as_python(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_as_python, value))
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,6 +1,7 @@
 """`nextshot.run`, as a script would use it."""
 
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -14,9 +15,11 @@ import numpy as np
 import pytest
 
 import nextshot
-from nextshot.adapters.journal.state_folder import StorageError
+from nextshot.adapters.journal.records import Record
+from nextshot.adapters.journal.state_folder import StorageError, journal_path
 from nextshot.adapters.journal.store import Journal, read_journal
 from nextshot.algorithms import InputError, MeasurementError
+from nextshot.algorithms.messages import MIXING_RUN, SIMULATED_RUN
 from support.daemons import Daemon
 from support.libraries import require_library
 from support.manual import blocks
@@ -332,3 +335,83 @@ def test_it_drives_a_pymeasure_instrument():
     stream = config(sigma=0.02, settings={"bias": {"min": 0, "max": 5}}, models={"m": model})
     result = nextshot.run(stream, measure, measurements=25)
     assert result.parameters["centre"].mean == pytest.approx(3.2, abs=0.02)
+
+
+STEP = ["abs(x - previous(x)) <= 0.05"]
+
+
+def simulate_into(state, run=SIMULATED_RUN):
+    """Thirty readings of a slope of 4, at the far end of the range."""
+    with contextlib.closing(Journal(journal_path(state, "experiment"), 1)) as journal:
+        for seq in range(1, 31):
+            text = json.dumps({"settings": {"x": 1.0}, "value": 4.0, "run": run, "seq": seq})
+            journal.append([Record(time.time(), run, seq, None, text)])
+
+
+def test_a_simulation_in_the_state_neither_ends_a_run_nor_enters_its_result(tmp_path):
+    simulate_into(tmp_path)
+    stream, meter = config(stop={"sd": {"a": 0.03}}), Meter()
+    result = nextshot.run(stream, meter, measurements=50, state=tmp_path)
+    assert result.data["value"].tolist() == meter.values
+    assert result.parameters["a"].mean == pytest.approx(2, abs=0.1)
+    assert result.estimate.health.warnings == []
+    assert "starts afresh" in result.notes[0]
+    again = nextshot.run(stream, meter, measurements=0, state=tmp_path)
+    assert (again.estimate, again.notes) == (result.estimate, [])
+
+
+def test_no_step_starts_from_a_simulated_position(tmp_path):
+    stream = config(allowed=STEP)
+    at_rest = {"value": 0.4, "settings": {"x": 0.2}}
+    nextshot.run(stream, lambda x: at_rest, measurements=1, state=tmp_path)
+    simulate_into(tmp_path, MIXING_RUN)
+    mixed = nextshot.run(stream, Meter(), measurements=1, state=tmp_path)
+    assert (mixed.estimate.count, "simulated" in mixed.stop) == (31, True)
+
+    with contextlib.closing(Journal(journal_path(tmp_path, "experiment"), 1)) as journal:
+        journal.append([Record(time.time(), None, None, "reset", None)])
+    simulate_into(tmp_path)
+    result = nextshot.run(stream, Meter(), measurements=1, state=tmp_path)
+    assert result.data["x"] == pytest.approx([0.2], abs=0.0501)
+
+
+def test_a_step_starts_from_where_a_refused_reading_left_the_instrument(tmp_path):
+    stream = config(allowed=STEP)
+    refused = {"value": np.nan, "settings": {"x": np.float64(0.3)}}
+    with pytest.raises(MeasurementError):
+        nextshot.run(stream, Meter(3, lambda: refused), state=tmp_path)
+    result = nextshot.run(stream, Meter(), measurements=1, state=tmp_path)
+    assert result.data["x"][2] > 0.5
+    assert result.data["x"][3:] == pytest.approx([0.3], abs=0.0501)
+
+
+def test_earlier_readings_keep_their_shots_when_the_config_is_edited(tmp_path):
+    stream = config(lambda x, a: a * x / 5, noise="binomial", shots=100)
+    del stream["sigma"]
+    first = nextshot.run(stream, lambda x: round(40 * x), measurements=5, state=tmp_path)
+    later = nextshot.run(stream | {"shots": 50}, lambda x: 0, measurements=0, state=tmp_path)
+    assert later.data["shots"].tolist() == [100] * 5
+    assert later.parameters["a"].mean == pytest.approx(first.parameters["a"].mean, abs=0.02)
+
+
+def test_earlier_readings_keep_their_sigma_when_the_config_is_edited(tmp_path):
+    nextshot.run(config(), Meter(), measurements=2, state=tmp_path)
+    later = nextshot.run(config(sigma=0.5), Meter(), measurements=1, state=tmp_path)
+    assert later.data["sigma"].tolist() == [0.1, 0.1, 0.5]
+
+
+def test_a_value_with_its_error_is_not_taken_for_two_readings():
+    with pytest.raises(MeasurementError, match=r"a pair.*sigma"):
+        nextshot.run(config(), lambda x: (2 * x, 0.1), measurements=1)
+    assert len(nextshot.run(config(), lambda x: [x, x], measurements=1).data["value"]) == 2
+
+
+@pytest.mark.parametrize("data", [([0, 1], [0, 2]), np.ones((5, 2))])
+def test_data_given_as_to_curve_fit_are_told_how_to_name_them(data):
+    with pytest.raises(InputError, match=re.escape('{"x": ..., "value": ...}')):
+        nextshot.fit(config(), data)
+
+
+def test_a_function_in_place_of_the_config_is_told_where_it_goes():
+    with pytest.raises(InputError, match=r"not a function.*models"):
+        nextshot.fit(line, {"x": [1], "value": [2]})
