@@ -8,7 +8,14 @@ import numpy as np
 
 from nextshot.adapters.dashboard.axes import choose_axis
 from nextshot.adapters.dashboard.curves import CurveWithMisfit
-from nextshot.adapters.plots.fringe import Examination, FastFringe, examine, uneven_grid
+from nextshot.adapters.plots.fringe import (
+    Examination,
+    FastFringe,
+    examine,
+    is_too_fast,
+    uneven_grid,
+)
+from nextshot.adapters.plots.sweeps import Layout, label_of, layout_along
 from nextshot.adapters.terminal.quantities import format_alike
 from nextshot.algorithms.belief.summary import Curve
 from nextshot.algorithms.config import StreamConfig
@@ -18,11 +25,14 @@ from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.readings.intake import Intake
 from nextshot.algorithms.readings.rows import LEARNT, SETTINGS, VALUE, WEIGHT, Row
 
+_FEWEST_IN_SWEEP = 50  # points of a curve, with which one that is too fast can still be told
+
 
 class Recent:
     """At most `limit` readings of `measurements`, which are oldest first.
 
-    `wanted` is where to predict: at each reading, then at `grid` points if one setting varies.
+    `wanted` is where to predict: at each reading, then at `grid` points if one setting varies. The
+    sweeps of a global fit share those points.
     """
 
     def __init__(
@@ -47,16 +57,12 @@ class Recent:
         self._rows = np.array(points).T
         self._settings = dict(zip(config.settings, self._rows[SETTINGS:, 0], strict=True))
         self._varied = [name for name, values in self._settings.items() if np.ptp(values) > 0]
-        self._grid = np.empty(0)
-        if len(self._varied) == 1:
-            values = self._settings[self._varied[0]]
-            is_log = self._is_log(self._varied[0])
-            self._grid = uneven_grid(values.min(), values.max(), grid, is_log)
-            if self._varied[0] in config.labels:
-                self._grid = np.unique(values)
+        swept = {name: self._settings[name] for name in self._varied}
+        self._across, self._per = layout_along(swept, config) or Layout()
+        self._sweeps = np.unique(swept[self._per]) if self._per else np.zeros(1)
+        self._grid = self._grid_of(max(grid // len(self._sweeps), min(grid, _FEWEST_IN_SWEEP)))
         self.wanted: dict[str, list[float]] = {
-            name: values.tolist()
-            + (self._grid.tolist() if name in self._varied else [values[0]] * len(self._grid))
+            name: values.tolist() + self._on_grids(name).tolist()
             for name, values in self._settings.items()
         }
         # Whether a higher `limit` or `grid` would mean more to predict.
@@ -64,7 +70,7 @@ class Recent:
 
     def examination(self, curves: Mapping[str, Curve]) -> Examination:
         """Of whether the curve is too fast to draw. It wants predictions at `along` its values."""
-        if not len(self._grid) or self._varied[0] in self._config.labels:
+        if len(self._varied) != 1 or self._varied[0] in self._config.labels:
             return None
         means = np.array([each.mean[len(self._ago) :] for each in curves.values()])
         return (yield from examine(self._grid, means, self._settings[self._varied[0]]))
@@ -82,8 +88,35 @@ class Recent:
             "ago": self._ago,
             "settings": {name: self._setting(name) for name in self._settings},
             "varied": self._varied,
+            "sweeps": self._describe_sweeps(),
             "quantity": self._config.likelihood.quantity,
             "channels": {name: self._channel(name, x, fringe) for name, x in curves.items()},
+        }
+
+    def _grid_of(self, size: int) -> Array:
+        if self._across is None:
+            return np.empty(0)
+        values = self._settings[self._across]
+        if self._across in self._config.labels:
+            return np.unique(values)
+        return uneven_grid(values.min(), values.max(), size, self._is_log(self._across))
+
+    def _on_grids(self, name: str) -> Array:
+        """A setting's value along each sweep's grid in turn."""
+        if name == self._across:
+            return np.tile(self._grid, len(self._sweeps))
+        if name == self._per:
+            return np.repeat(self._sweeps, len(self._grid))
+        return np.full(len(self._sweeps) * len(self._grid), self._settings[name][0])
+
+    def _describe_sweeps(self) -> dict[str, Any] | None:
+        if self._per is None:
+            return None
+        return {
+            "across": self._across,
+            "per": self._per,
+            "labels": [label_of(self._config.settings[self._per], x) for x in self._sweeps],
+            "of_readings": np.searchsorted(self._sweeps, self._settings[self._per]).tolist(),
         }
 
     def _setting(self, name: str) -> dict[str, Any]:
@@ -104,12 +137,14 @@ class Recent:
 
     def _channel(self, name: str, curve: Curve, fringe: FastFringe | None) -> dict[str, Any]:
         config, size = self._config, len(self._ago)
-        band = np.broadcast_to(np.array(curve[:3]), (3, size + len(self._grid)))
+        band = np.broadcast_to(np.array(curve[:3]), (3, size + len(self._sweeps) * len(self._grid)))
         likelihood, rows = config.likelihood, self._rows[:, self._channels.index(name)]
         sigma = np.ravel(1.0 if curve.noise_sd is None else curve.noise_sd)[:size]
         sigma, values = np.where(rows[LEARNT], sigma, 1.0), rows[VALUE]
         residuals = likelihood.residual(values, band[0, :size], sigma, rows[WEIGHT])
-        along = {"x": self._grid.tolist(), **_named(band[:, size:])}
+        bands = np.split(band[:, size:], len(self._sweeps), axis=1)
+        along = [{"x": self._grid.tolist(), **_named(each)} for each in bands]
+        has_curves = self._per and not any(is_too_fast(each[:1]) for each in bands)
         with np.errstate(all="ignore"):
             variances = likelihood.own_variance(band[0, :size], sigma, rows[WEIGHT])
             sds = np.sqrt(variances) + np.zeros(size)
@@ -123,7 +158,8 @@ class Recent:
             "residuals": residuals.tolist(),
             "misfit": misfit,
             "fit": _named(band[:, :size]),
-            "curve": along if len(self._grid) else None,
+            "curve": along[0] if len(self._varied) == 1 else None,
+            "curves": along if has_curves else None,
             "fringe": fringe and self._fringe(fringe, self._channels.index(name), values, sds),
             "axis": choose_axis(values, ""),
         }

@@ -134,6 +134,11 @@ def answered(examination: Examination, curve_at: Callable[[Array], Array]) -> Fa
         return fringe
 
 
+def is_too_fast(curve: Array) -> bool:
+    """Whether a line through f on its grid would fill the chart, or show false beats."""
+    return _is_faster(curve, np.ptp(np.nan_to_num(curve), axis=1, keepdims=True), _MOST_PERIODS)
+
+
 def _is_faster(curve: Array, height: Array, periods: float) -> bool:
     """Whether some stretch turns as often as so many periods would, or too often for its grid."""
     curve = np.nan_to_num(curve)

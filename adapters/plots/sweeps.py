@@ -5,6 +5,7 @@ the sweeps of a global fit apart, there is a sweep for each of its values. Any o
 raster. With more, with none, or under drift, the points are one series in the order of reading.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from nextshot.adapters.plots.fringe import FastFringe, answered, examine, uneven_grid
 from nextshot.adapters.plots.points import Points
+from nextshot.algorithms.config import SettingConfig, StreamConfig
 from nextshot.algorithms.numerics.arrays import Array
 
 _CURVE_POINTS = 2000  # shared among the sweeps
@@ -42,10 +44,16 @@ def layout_of(points: Points) -> Layout | None:
     """None stands for a raster."""
     if points.drifts or len(points.swept) not in (1, 2):
         return Layout()
-    if len(points.swept) == 1:
-        return Layout(points.swept[0])
-    counts = {name: len(np.unique(points.settings[name])) for name in points.swept}
-    config = points.config
+    return layout_along({name: points.settings[name] for name in points.swept}, points.config)
+
+
+def layout_along(swept: Mapping[str, Array], config: StreamConfig) -> Layout | None:
+    """Given the values of the settings that vary. None unless those make sweeps."""
+    if len(swept) == 1:
+        return Layout(*swept)
+    if len(swept) != 2:
+        return None
+    counts = {name: len(np.unique(values)) for name, values in swept.items()}
     named = {*config.labels, *config.sweep_settings}
     per, across = sorted(counts, key=lambda name: (name not in named, counts[name]))
     is_few = counts[per] <= _FEW_VALUES < counts[across]
@@ -65,10 +73,13 @@ def sweeps_of(points: Points, layout: Layout) -> list[Sweep]:
     size = max(_CURVE_POINTS // len(values), _FEWEST_CURVE_POINTS)
     sweeps = []
     for value in values:
-        label = setting.labels[int(value)] if setting.labels else f"{value:g} {setting.unit}"
         chosen = np.flatnonzero(points.settings[layout.per] == value)
-        sweeps.append(_sweep(points, label.strip(), chosen, layout.across, size))
+        sweeps.append(_sweep(points, label_of(setting, value), chosen, layout.across, size))
     return sweeps
+
+
+def label_of(setting: SettingConfig, value: float) -> str:
+    return setting.labels[int(value)] if setting.labels else f"{value:g} {setting.unit}".strip()
 
 
 def _sweep(points: Points, label: str, chosen: NDArray[np.intp], across: str, size: int) -> Sweep:

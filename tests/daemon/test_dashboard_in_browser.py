@@ -61,6 +61,15 @@ settings.delay = { min = 0.0, max = 30e-6, unit = "s" }
 models.m.formula = "0.4*cos(2*pi*f*delay)"
 models.m.parameters.f = { normal = [22.3e6, 3e3], drift = 200.0, unit = "Hz" }
 """
+GLOBAL = """
+[streams.decays]
+noise = "gaussian"
+sigma = 0.02
+seed = 1
+settings = { t = { min = 0, max = 50 }, sweep = { values = ["cold", "<b>warm</b>"] } }
+models.m.formula = "a*exp(-t/T1)"
+models.m.parameters = { T1 = { loguniform = [1, 100] }, a = { uniform = [0, 4], per = "sweep" } }
+"""
 UNDECLARED = """
 [streams.level]
 noise = "gaussian"
@@ -304,6 +313,22 @@ def test_a_fast_fringe_is_shown_by_its_envelope_and_folded_and_a_goal_by_the_gro
         folded = wait_for(lambda: trace_named(page, ".folded", "folded"), "the fold")
         assert folded["y"] == pytest.approx(np.cos(2 * np.pi * np.array(folded["x"])), abs=0.4)
         shows(page, ".goal", "The goal is ± 2 kHz. With drift since the last measurement, the")
+        assert page.errors == []
+        page.close()
+
+
+def test_a_global_fit_has_a_curve_for_each_sweep(page, tmp_path):
+    t = np.linspace(0, 50, 20)
+    amplitudes = {"cold": 1.0, "<b>warm</b>": 2.0}
+    with serving(tmp_path, GLOBAL) as service, Instrument("decays", service.broker) as decays:
+        for sweep, a in amplitudes.items():
+            decays.tell({"t": t, "sweep": sweep}, a * np.exp(-t / 20) + 0.02 * np.array(NOISE[:20]))
+        page.goto(service.http_url)
+        shows(page, ".legend", "sweep = coldsweep = <b>warm</b>")
+        for index, a in enumerate(amplitudes.values()):
+            curve = wait_for(lambda at=index: trace_named(page, "", f"sweep {at}"), "the curve")
+            assert curve["y"] == pytest.approx(a * np.exp(-np.array(curve["x"]) / 20), abs=0.05)
+        assert len(set(trace_named(page, "", "data")["marker"]["color"])) == 2
         assert page.errors == []
         page.close()
 

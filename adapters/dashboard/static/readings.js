@@ -17,8 +17,29 @@ function settingScale(name, values, axis, log) {
   return { x, label: labelled(name, axis), layout: { type: isLog ? "log" : "linear", range, ...decades, ...named } };
 }
 
-/** Against the setting that varies; in order if none does, and against the fit if several do. */
+/** Hues that are a golden angle apart differ well however many there are, on a light or a dark page. */
+const sweepColour = (index, opacity = 1) => `hsla(${Math.round(212 + 137.5 * index) % 360}, 65%, 48%, ${opacity})`;
+
+function sweepTraces(curve, index, across, up) {
+  const traces = band(onAxis(curve.x, across), curve, up);
+  const fit = traces.pop();
+  const shades = traces.map((edge) => ({ ...edge, fillcolor: sweepColour(index, 0.2) }));
+  return [...shades, { ...fit, line: { ...fit.line, color: sweepColour(index) }, name: `sweep ${index}` }];
+}
+
+function showLegend(legend, sweeps) {
+  const entries = sweeps ? sweeps.labels.map((label, index) => [index, `${sweeps.per} = ${label}`]) : [];
+  sync(legend, "span", entries, (element) => (text) => write(element, text));
+  [...legend.children].forEach((element, index) => (element.style.borderColor = sweepColour(index)));
+}
+
+/** Against the setting that is swept; in order if none varies, and otherwise against the fit. */
 function horizontal(recent, channel) {
+  if (channel.curves) {
+    const { values, axis } = recent.settings[recent.sweeps.across];
+    const curve = channel.curves.flatMap((each, index) => sweepTraces(each, index, axis, channel.axis));
+    return { ...settingScale(recent.sweeps.across, values, axis, axis.log), curve };
+  }
   if (channel.curve) {
     const { values, axis } = recent.settings[recent.varied[0]];
     const curve = channel.fringe
@@ -103,6 +124,7 @@ export function showFits({ name, recent }) {
   sync(byId("fits"), "section", entries, (card) => {
     card.className = "card fit";
     const [title, note] = [add(card, "h2"), add(card, "p", "note")];
+    const legend = add(card, "p", "note legend");
     const [drawFit, drawResiduals] = [chart(card), chart(card, "residuals")];
     const folding = add(card, "div");
     return ([label, channel, recent]) => {
@@ -111,6 +133,8 @@ export function showFits({ name, recent }) {
       const last = recent.ago[0] ? counted(recent.ago[0] + 1, "measurement") : "measurement";
       const fading = recent.ago.map((ago) => 0.9 - (0.7 * ago) / (recent.ago[0] + 1));
       const marker = recent.drifts ? { opacity: fading } : {};
+      if (channel.curves) marker.color = recent.sweeps.of_readings.map((index) => sweepColour(index));
+      showLegend(legend, channel.curves && recent.sweeps);
       write(title, label === "value" ? "Recent data and fit" : `Recent data and fit: ${label}`);
       const fit = channel.fringe ? "the envelope of the present fit, which is too fast to draw" : "the present fit with its 95% band";
       write(note, `The last ${last}, and ${fit}.${drift}`);

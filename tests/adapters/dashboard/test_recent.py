@@ -51,3 +51,24 @@ def test_a_long_trace_is_thinned_over_its_whole_length_in_every_channel():
     assert shown["ago"] == [0] * 100
     assert shown["settings"]["x"]["values"] == x[::10].tolist()
     assert shown["channels"]["Q"]["residuals"] == pytest.approx(-5 * x[::10], abs=1e-6)
+
+
+def two_sweeps(formula):
+    found = estimator(formula, KNOWN, settings=X | {"y": {"values": [1, 3], "unit": "K"}})
+    x = np.linspace(0, 1, 8).tolist()
+    readings = [{"settings": {"x": x, "y": y}, "value": x} for y in (3, 1)]
+    recent = Recent(found.config, found.intake, [Measurement(**each) for each in readings], 99, 200)
+    return recent.describe(found.predict(recent.wanted))
+
+
+def test_each_sweep_has_its_own_curve():
+    shown = two_sweeps("a*x + y")
+    sweeps = {"across": "x", "per": "y", "labels": ["1 K", "3 K"], "of_readings": [1] * 8 + [0] * 8}
+    assert shown["sweeps"] == sweeps
+    for y, curve in zip((1, 3), shown["channels"]["value"]["curves"], strict=True):
+        assert curve["mean"] == pytest.approx(0.5 * np.array(curve["x"]) + y)
+
+
+@pytest.mark.parametrize("periods", [40, 99, 1000])
+def test_sweeps_that_are_too_fast_for_their_grid_have_no_curves(periods):
+    assert two_sweeps(f"a*cos(2*pi*{periods}*x) + y")["channels"]["value"]["curves"] is None
