@@ -81,6 +81,8 @@ def cure(history: History, finding: Finding) -> str:
     figures = finding.figures
     clock = "" if history.seconds else ", and interval = 1 for the stream"
     match finding.cause:
+        case "drift" | "jumps" if model.plain_function:  # It cannot be given a drift.
+            return "The estimate follows it, which takes several times the calls."
         case "drift":
             has_one = model.config.parameters[parameter_of(model, finding) or ""].drift
             return f"{'Raise it to' if has_one else 'Add'} drift = {_plain(figures[0])}{clock}."

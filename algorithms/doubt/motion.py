@@ -30,8 +30,6 @@ _FEWEST_SHARES = 3
 
 def is_one_sweep(history: History) -> bool:
     """Whether the order of the readings can be told from their settings, by least squares."""
-    if history.model.plain_function:  # To follow a motion would take calls for every reading.
-        return True
     settings = history.rows[:, SETTINGS:]
     updates = history.notes[:, UPDATE]
     if updates[0] == updates[-1]:

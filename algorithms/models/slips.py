@@ -49,9 +49,8 @@ def _limits_of(plain: PlainFunction) -> str:
     each = "set of parameters" if plain.along else "set of parameters and each reading"
     return (
         f"{plain.name} takes only plain numbers, so it is called once for each {each}, and "
-        "sparingly. Error bars are then usually good to a tenth, a narrow peak in a wide prior may "
-        "be missed, and no drift is looked for. A formula, or a function of numpy arrays, has "
-        "none of these limits"
+        "sparingly. Error bars are then usually good to a tenth, and a narrow peak in a wide prior "
+        "may be missed. A formula, or a function of numpy arrays, has neither limit"
     )
 
 

@@ -112,6 +112,23 @@ def test_a_loop_closes_and_a_snapshot_carries_on_exactly(calls):
     assert written(found, "f").sd < 0.004
 
 
+@pytest.mark.parametrize(("change", "codes", "most_calls"), [(0, [], 100), (1, ["moving"], 400)])
+def test_a_slow_drift_in_a_loop_is_followed_and_costs_only_then(change, codes, most_calls, calls):
+    def decay(t, T):
+        return np.exp(-t / float(T))
+
+    found = Estimator.from_dict(stream(decay, sigma=0.02))
+    rng = np.random.default_rng(0)
+    for lifetime in np.linspace(3, 3 + change, 150):
+        settings = found.ask().settings
+        found.tell(settings, decay(settings["t"], lifetime) + rng.normal(0, 0.02))
+    said = found.estimate().health.warnings
+    assert [each.code for each in said] == codes
+    assert not any("drift =" in each.message for each in said)
+    assert sds_off(found, "T", 3 + change) < 3
+    assert len(calls) < 150 * most_calls
+
+
 def test_two_answers_that_fit_alike_are_both_kept():
     found = Estimator.from_dict(stream(plain_fringe, FRINGE | {"f": {"uniform": [-3, 3]}}))
     t, values = sweep(60)
