@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from nextshot.algorithms.simulation import SimulatedSystem
 from nextshot.daemon.config import load_config
@@ -112,6 +113,13 @@ def commands() -> list[list[str]]:
     return [shlex.split(line) for line in lines if line.startswith("nextshot replay")]
 
 
+def shrink(picture: Path) -> None:
+    """With a palette, a plot looks the same in under half the bytes."""
+    with Image.open(picture) as image:
+        indexed = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    indexed.save(picture, optimize=True)
+
+
 if __name__ == "__main__":
     for job in (resonator, lifetime, flux_map, qutrit, single_shots, tomography):
         job()
@@ -119,3 +127,4 @@ if __name__ == "__main__":
     closed_loop("magnet", 250)
     for command in commands():
         subprocess.run(command, cwd=FOLDER, check=True)
+        shrink(FOLDER / command[-1])
