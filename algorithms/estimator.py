@@ -1,7 +1,7 @@
 """The one object that live runs, recovery and replay all go through."""
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,16 +22,18 @@ from nextshot.algorithms.messages import (
     ModelEstimate,
     in_quadratures,
     is_simulated,
+    require_seconds,
 )
 from nextshot.algorithms.models.knobs import Knobs
 from nextshot.algorithms.models.model import compile_models, spans
 from nextshot.algorithms.models.slips import slips
 from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.readings.blocks import reading_of, times_of
 from nextshot.algorithms.readings.clock import Clock
 from nextshot.algorithms.readings.intake import Intake
 from nextshot.algorithms.readings.position import credible, position_of
 from nextshot.algorithms.readings.provenance import Provenance
-from nextshot.algorithms.readings.rows import Readings
+from nextshot.algorithms.readings.rows import Readings, Row
 from nextshot.algorithms.snapshots import encoding
 from nextshot.algorithms.snapshots.state import Stateful
 from nextshot.algorithms.validation import parse, quote, suggest
@@ -99,7 +101,7 @@ class Estimator(Stateful):
     @_quietly
     def stand_in(self, kept: Reserve, last: Measurement | None, count: int, turn: int) -> Design:
         """A design to follow `last`, from the reserve of a belief that is elsewhere and behind."""
-        position = position_of(last.settings, self.config) if last else kept.last
+        position = position_of(reading_of(last, -1).settings, self.config) if last else kept.last
         return self._planner.stand_in(kept._replace(last=position), count, turn)
 
     def tell(
@@ -109,9 +111,13 @@ class Estimator(Stateful):
         *,
         shots: Any = None,
         sigma: Any = None,
-        time: float | None = None,
+        time: Any = None,
     ) -> None:
-        """Takes in one measurement. Raises MeasurementError, and then the belief is as it was."""
+        """Takes in one measurement. Raises MeasurementError, and then the belief is as it was.
+
+        With a list or an array of times it is a block: the same as its readings, told one by one.
+        """
+        require_seconds(time)
         given = {"settings": settings, "value": value, "shots": shots, "sigma": sigma, "time": time}
         given = _plain(given)
         given["value"] = in_quadratures(given["value"])
@@ -127,38 +133,69 @@ class Estimator(Stateful):
         self.intake.check(measurement)
 
     @_quietly
-    def absorb(self, measurement: Measurement, arrived: float | None = None) -> None:
-        """As `tell`. `arrived` is the clock for drift, failing a `time` and an `interval`."""
+    def absorb(
+        self,
+        measurement: Measurement,
+        arrived: float | None = None,
+        after_each: Callable[[int], object] | None = None,
+    ) -> None:
+        """As `tell`. `arrived` is the clock for drift, failing a `time` and an `interval`.
+
+        `after_each` is called with the index of each reading of a block, once that is taken in.
+        """
+        if isinstance(measurement.time, list):
+            self._absorb_block(measurement, arrived, after_each)
+            return
         rows = self.intake.rows(measurement)
         timeless = measurement.time is None and arrived is None and not self.config.interval
         if timeless and self._drifts:
             raise MeasurementError(
                 "time: this is required for drift, as the stream has no interval"
             )
-        if is_simulated(measurement.run):
+        self._note_origin(measurement.run)
+        self._take(rows, measurement.time, arrived)
+        self.stands_at(measurement.settings, measurement.run)
+
+    def _absorb_block(
+        self, block: Measurement, arrived: float | None, after_each: Callable[[int], object] | None
+    ) -> None:
+        readings = self.intake.block(block)  # All are checked before any is taken in.
+        times = times_of(block)
+        simulated = is_simulated(block.run)
+        self._note_origin(block.run)
+        for index, (settings, rows) in enumerate(readings):
+            self._take(rows, times[index], arrived)
+            self._planner.stands_at([settings, settings, settings], simulated)
+            if after_each:
+                after_each(index)
+
+    def _note_origin(self, run: str | None) -> None:
+        if is_simulated(run):
             self.provenance.note_simulated(self.count)
         elif self.provenance.is_only_simulated:
             self._forget_simulated_readings()
+
+    def _take(self, rows: list[Row], time: float | None, arrived: float | None) -> None:
+        """One reading or trace. It has no rows if `keep` has left them all out."""
         if rows:
             self._verdicts.clear()
-            elapsed = self._clock.advance(measurement.time, arrived)
+            elapsed = self._clock.advance(time, arrived)
             if not self.count and arrived and self.prior_time and takes_a_drifting(self.config):
                 elapsed = max(arrived - self.prior_time, 0.0)
-            self.belief.has_times |= measurement.time is not None
+            self.belief.has_times |= time is not None
             self.belief.update(readings := Readings(rows), elapsed)
             self._planner.record(readings, self.count)
             self.count += 1
         else:
-            self._clock.pass_over(measurement.time, arrived)
+            self._clock.pass_over(time, arrived)
             self._planner.record_left_out()
-        self.stands_at(measurement.settings, measurement.run)
 
     def pass_over(self, measurement: Measurement, arrived: float | None) -> None:
         """One that is retracted still took its time, and left the instrument where it is."""
         if measurement.time is None:  # or else the next one's time spans the gap
             self._clock.pass_over(None, arrived)
         if not is_simulated(measurement.run):
-            self.stands_at(measurement.settings)
+            self.stands_at(reading_of(measurement, -1).settings)
 
     def stands_at(self, settings: Mapping[str, Any], run: str | None = None) -> None:
         """Notes where the instrument of that run is. It changes the designs, and not the belief."""

@@ -12,6 +12,8 @@ from pydantic import (
     model_validator,
 )
 
+from nextshot.algorithms.errors import MeasurementError
+
 MAX_TRACE_LENGTH = 100_000
 SINGLE_CHANNEL = "value"
 QUADRATURES = ("I", "Q")  # the channels of a complex value
@@ -29,7 +31,7 @@ Shots = _Shots | Annotated[list[_Shots], _TRACE]
 
 
 class Measurement(BaseModel):
-    """One reading, or one trace if `value` holds lists."""
+    """One reading. If `value` holds lists it is a trace, or a block if `time` is a list too."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="allow")
 
@@ -39,7 +41,7 @@ class Measurement(BaseModel):
     value: Numbers | dict[str, Numbers]
     shots: Shots | None = None
     sigma: Sigmas | dict[str, Sigmas] | None = None
-    time: _Number | None = None
+    time: Numbers | None = None
 
     @model_validator(mode="after")
     def _no_misspelt_field(self) -> Self:
@@ -52,9 +54,32 @@ class Measurement(BaseModel):
                     raise ValueError(f"unknown field {key!r}; did you mean {field!r}?")
         return self
 
+    @model_validator(mode="after")
+    def _a_time_for_each_reading(self) -> Self:
+        if not isinstance(self.time, list):
+            return self
+        for field in ("value", "settings", "shots", "sigma"):
+            given = getattr(self, field)
+            for key, each in given.items() if isinstance(given, dict) else [("", given)]:
+                name = f"{field}.{key[:80]}" if key else field
+                if field == "value" and not isinstance(each, list):
+                    raise ValueError(f"{name}: should be a list, as time is one")
+                if isinstance(each, list) and len(each) != len(self.time):
+                    raise ValueError(
+                        f"{name}: has {len(each)} entries, but time has {len(self.time)}"
+                    )
+        return self
+
 
 def is_simulated(run: str | None) -> bool:
     return run is not None and run.startswith(SIMULATED_RUN)
+
+
+def require_seconds(time: Any) -> None:
+    """As plain numbers, the dates and durations of numpy and pandas would count nanoseconds."""
+    first = time[0] if isinstance(time, list | tuple) and time else time
+    if getattr(getattr(first, "dtype", None), "kind", "") in ("m", "M"):
+        raise MeasurementError(f"time: should be in seconds, as plain numbers, not {first.dtype}")
 
 
 def in_quadratures(value: object) -> object:
@@ -90,7 +115,9 @@ class Design(BaseModel):
     shots: int | None = None
     count: int
     pending: int | None = Field(
-        None, description="Entries on disk that it does not allow for, to meet a `deadline`."
+        None,
+        description="Entries on disk that it does not allow for, to meet a `deadline`. "
+        "A block counts as its readings.",
     )
     ack: Ack | None = None
     batch: list[dict[str, float | str]] | None = Field(None, description="Starts with `settings`.")

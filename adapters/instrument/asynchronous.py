@@ -26,7 +26,7 @@ class AsyncInstrument(Core):
         *,
         shots: Any = None,
         sigma: Any = None,
-        time: float | None = None,
+        time: Any = None,
     ) -> None:
         """Report what was really measured, and return once the daemon has it on disk."""
         steps = self._tell(settings=settings, value=value, shots=shots, sigma=sigma, time=time)

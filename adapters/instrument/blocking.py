@@ -32,12 +32,13 @@ class Instrument(Core):
         *,
         shots: Any = None,
         sigma: Any = None,
-        time: float | None = None,
+        time: Any = None,
     ) -> None:
         """Report what was really measured, and return once the daemon has it on disk.
 
-        `value` is a number, an array (a trace) or a mapping of channels to either. Raises
-        MeasurementError if it is rejected. After NoAnswerError it is kept, and still resent.
+        `value` is a number, an array (a trace) or a mapping of channels to either. With an
+        array of times, it is a block of readings. Raises MeasurementError if it is rejected. After
+        NoAnswerError it is kept, and still resent.
         """
         self._drive(self._tell(settings=settings, value=value, shots=shots, sigma=sigma, time=time))
 

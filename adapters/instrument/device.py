@@ -102,7 +102,7 @@ class Device:
         *,
         shots: Any = None,
         sigma: Any = None,
-        time: float | None = None,
+        time: Any = None,
     ) -> None:
         """As `Instrument.tell`, but `time` is now unless given: the gaps here are never even."""
         stamp = _now() if time is None else time

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from nextshot.algorithms.errors import MeasurementError
-from nextshot.algorithms.messages import Measurement, in_quadratures
+from nextshot.algorithms.messages import Measurement, in_quadratures, require_seconds
 from nextshot.algorithms.validation import parse
 
 
 def make_measurement(**fields: object) -> Measurement:
     """Copies what it is given, so the script may reuse its buffers."""
+    require_seconds(fields.get("time"))
     table = {name: _plain(item, name) for name, item in fields.items() if item is not None}
     table["value"] = in_quadratures(table.get("value"))
     return parse(Measurement, table, MeasurementError)

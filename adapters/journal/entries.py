@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -11,6 +12,7 @@ from pydantic import Field, model_validator
 
 from nextshot.adapters.journal.context import Context, converted
 from nextshot.algorithms.errors import MeasurementError
+from nextshot.algorithms.readings.blocks import reading_of
 from nextshot.algorithms.validation import Table
 
 if TYPE_CHECKING:
@@ -118,12 +120,22 @@ class Entry:
     def whereabouts(self, config: StreamConfig) -> dict[str, Any]:
         """The settings that a measurement or a `moved` reports, in the config's units."""
         if measurement := self.under(config).measurement:
-            return measurement.settings
+            return reading_of(measurement, -1).settings
         details = self.details or Details()
         return converted(details.settings or {}, details.units or {}, config)
 
-    def apply(self, estimator: Estimator) -> None:
-        """The one way into a belief, for a live run, a recovery and a replay alike."""
+    def reading(self, index: int) -> Entry:
+        """One reading of a block, for whatever watches a belief from reading to reading."""
+        assert self.measurement
+        return replace(self, measurement=reading_of(self.measurement, index))
+
+    def apply(
+        self, estimator: Estimator, after_each: Callable[[int], object] | None = None
+    ) -> None:
+        """The one way into a belief, for a live run, a recovery and a replay alike.
+
+        `after_each` is as for `Estimator.absorb`.
+        """
         if self.context and self.context.clock_step:
             estimator.allow_for_clock_step(self.context.clock_step)
         entry = self.under(estimator.config)
@@ -137,10 +149,10 @@ class Entry:
         elif self.retracted:
             estimator.pass_over(entry.measurement, self.arrived)
         elif entry.left_out:
-            estimator.stands_at(entry.measurement.settings, entry.measurement.run)
+            estimator.stands_at(self.whereabouts(estimator.config), entry.measurement.run)
         else:
             try:
-                estimator.absorb(entry.measurement, self.arrived)
+                estimator.absorb(entry.measurement, self.arrived, after_each)
             except MeasurementError:  # The config of its day allowed it, so it was really there.
-                estimator.stands_at(entry.measurement.settings, entry.measurement.run)
+                estimator.stands_at(self.whereabouts(estimator.config), entry.measurement.run)
                 raise

@@ -9,6 +9,8 @@ from pathlib import Path, PurePath
 from typing import Any, Literal, TypeVar
 from urllib.parse import quote
 
+from pydantic_core import from_json
+
 from nextshot.adapters.journal.context import Context, has_context, take_context
 from nextshot.adapters.journal.entries import AMENDING, Details, Entry
 from nextshot.adapters.journal.state_folder import DamageError, StorageError
@@ -16,7 +18,7 @@ from nextshot.algorithms.errors import InputError
 from nextshot.algorithms.messages import SIMULATED_RUN, Measurement
 
 # A journal has the lowest version that its entries need, so that an older release can go on.
-FORMAT_VERSION = 3  # It has a context, a `moved` or a simulated prior.
+FORMAT_VERSION = 3  # It has a context, a block, a `moved` or a simulated prior.
 _AMENDED_VERSION = 2
 _FIRST_VERSION = 1
 
@@ -142,9 +144,17 @@ def _remove(path: Path, *suffixes: str) -> None:
 def version_for(command: str | None, text: str | None) -> int:
     """The lowest format that can hold this entry."""
     is_simulated_prior = command == "prior" and '"simulated":' in (text or "")
-    if command == "moved" or is_simulated_prior or has_context(text):
+    if command == "moved" or is_simulated_prior or has_context(text) or block_size(text):
         return FORMAT_VERSION
     return _AMENDED_VERSION if command in AMENDING else _FIRST_VERSION
+
+
+def block_size(measurement_json: str | None) -> int:
+    """The readings in a block as it is stored, or 0 for any other entry."""
+    if not measurement_json or '"time":[' not in measurement_json:
+        return 0
+    time = from_json(measurement_json).get("time")  # A setting may have that name too.
+    return len(time) if isinstance(time, list) else 0
 
 
 def raise_version(database: sqlite3.Connection, version: int) -> None:

@@ -59,10 +59,12 @@ def map_payload(payload: bytes, config: StreamConfig) -> Measurement:
         item = _follow(document, path, label)
         if key in config.labels:
             found[key] = item
+        elif key == "time" and isinstance(item, list):
+            found[key] = [_seconds(each, label) for each in item]
         elif key == "time":
             found[key] = _seconds(item, label)
-        elif isinstance(item, bool) and config.likelihood.yes_or_no and key != "shots":
-            found[key] = int(item)
+        elif config.likelihood.yes_or_no and key != "shots":
+            found[key] = _numbers(_clicks_as_counts(item), label)
         else:
             found[key] = _numbers(item, label)
     table: dict[str, object] = {key: found[key] for key in READING_FIELDS if key in found}
@@ -130,6 +132,12 @@ def _follow(item: object, path: str, label: str) -> object:
         else:
             raise MeasurementError(f"{label}: there is no {quote(steps[0])} in {quote(item)}")
     return item
+
+
+def _clicks_as_counts(item: object) -> object:
+    if isinstance(item, list):
+        return [int(each) if isinstance(each, bool) else each for each in item]
+    return int(item) if isinstance(item, bool) else item
 
 
 def _numbers(item: object, label: str) -> object:

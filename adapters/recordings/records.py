@@ -14,11 +14,12 @@ from nextshot.adapters.recordings.lines import Line
 from nextshot.adapters.recordings.skips import Skip, Skips
 from nextshot.algorithms.errors import InputError, MeasurementError
 from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.readings.blocks import is_block
 from nextshot.algorithms.validation import parse, quote
 
 VERSION_KEY = "nextshot"
 # A record has the lowest version that it needs, so that older releases read it.
-VERSION = 3  # It has a context, or is a `moved` or a simulated prior.
+VERSION = 3  # It has a context, or is a block, a `moved` or a simulated prior.
 _AMENDED_VERSION = 2
 _FIRST_VERSION = 1
 
@@ -69,6 +70,8 @@ def to_fields(entry: Entry, seed: int) -> dict[str, Any]:
 
 
 def _version_for(entry: Entry) -> int:
+    if entry.measurement and is_block(entry.measurement):
+        return VERSION
     if entry.context or entry.command == "moved" or (entry.details and entry.details.simulated):
         return VERSION
     return _AMENDED_VERSION if entry.retracted or entry.details else _FIRST_VERSION

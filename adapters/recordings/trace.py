@@ -7,6 +7,7 @@ from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.sheet import csv_line, text_cell
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.messages import Estimate, Figures
+from nextshot.algorithms.readings.blocks import last_time
 
 
 class TraceWriter:
@@ -24,7 +25,7 @@ class TraceWriter:
         if measurement is not None or entry.command == "reset":
             self._write()
         if measurement is not None:
-            time = entry.arrived if measurement.time is None else measurement.time
+            time = entry.arrived if measurement.time is None else last_time(measurement)
             self._held = estimator.interim_estimate(), time
 
     def finish(self, final: Estimate) -> None:

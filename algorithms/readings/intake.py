@@ -10,6 +10,7 @@ from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.messages import SINGLE_CHANNEL, Measurement
 from nextshot.algorithms.models.likelihoods.base import Span
 from nextshot.algorithms.models.outliers import Outliers
+from nextshot.algorithms.readings.blocks import is_block
 from nextshot.algorithms.readings.rows import Row
 from nextshot.algorithms.readings.selection import Selection
 from nextshot.algorithms.validation import quote, suggest
@@ -40,6 +41,17 @@ class Intake:
         points = zip(*self._kept(fields, measurement), strict=True)
         return [row for point in points for row in self._point(point)]
 
+    def block(self, measurement: Measurement) -> list[tuple[list[float], list[Row]]]:
+        """The settings and the rows of each reading. One that `keep` leaves out has no rows."""
+        columns = self._columns(self._fields(measurement))
+        keeps = self._keeps(columns, measurement)
+        settings = len(self._accepted)
+        readings = []
+        for index, point in enumerate(zip(*columns, strict=True)):
+            rows = self._reading(point, index) if keeps[index] else []
+            readings.append((list(point[:settings]), rows))
+        return readings
+
     def points(self, measurement: Measurement, most: int) -> list[list[Row]]:
         """The rows of each point, for so many at most, which are evenly spread over a trace."""
         columns = self._kept(self._fields(measurement), measurement)
@@ -48,7 +60,12 @@ class Intake:
 
     def check(self, measurement: Measurement) -> None:
         """Refuses what `rows` would, but tries only those points of a trace that could fail."""
-        columns, first = self._kept(self._fields(measurement), measurement), len(self._accepted)
+        fields = self._fields(measurement)
+        if list not in map(type, fields) and not self._selects:
+            self._point(fields)
+            return
+        columns = self._kept(fields, measurement)
+        first = len(self._accepted)
         if not columns[0]:
             return
         suspects = {0, *(each.index(end(each)) for each in columns[:first] for end in (min, max))}
@@ -58,8 +75,19 @@ class Intake:
         if self._likelihood.refuses:
             readings = enumerate(zip(*columns[first:], strict=True))
             suspects.update({each: index for index, each in readings}.values())
-        for index in sorted(suspects):
-            self._point([column[index] for column in columns])
+        try:
+            for index in sorted(suspects):
+                self._point([column[index] for column in columns])
+        except MeasurementError:
+            if is_block(measurement):
+                self.block(measurement)  # This names the first reading that is at fault.
+            raise
+
+    def _reading(self, point: Sequence[Any], index: int) -> list[Row]:
+        try:
+            return self._point(point)
+        except MeasurementError as error:
+            raise MeasurementError(f"{error} (at index {index} of the block)") from None
 
     def _fields(self, measurement: Measurement) -> list[Any]:
         """The settings, each part of the value, then each channel's shots or sigma."""
@@ -90,9 +118,14 @@ class Intake:
         columns = self._columns(fields) if list in map(type, fields) else [[x] for x in fields]
         if not self._selects:
             return columns
-        known = dict(zip([*self._accepted, *self.parts], columns, strict=False))
-        keeps = self.selection.keeps(known, measurement, len(columns[0])).tolist()
+        keeps = self._keeps(columns, measurement)
         return [list(compress(each, keeps)) for each in columns]
+
+    def _keeps(self, columns: list[list[Any]], measurement: Measurement) -> list[bool]:
+        if not self._selects:
+            return [True] * len(columns[0])
+        known = dict(zip([*self._accepted, *self.parts], columns, strict=False))
+        return list(self.selection.keeps(known, measurement, len(columns[0])).tolist())
 
     def _by_name(self, field: str, given: Any, names: list[str]) -> list[Any]:
         if isinstance(given, dict):

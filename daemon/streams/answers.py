@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from nextshot.adapters.journal.entries import Entry
+from nextshot.adapters.journal.layout import block_size
 from nextshot.adapters.journal.records import Record
 from nextshot.adapters.monitoring.metrics import StreamMeters
 from nextshot.algorithms.design.reserve import Reserve
@@ -60,6 +61,7 @@ class Answers:
         self._whereabouts.restart(report)
         self._spent = 0  # of a budget of measurements, as of `_position`
         self._commands: deque[int] = deque(maxlen=_NEWEST_ANSWERED)  # their positions
+        self._blocks: deque[tuple[int, int]] = deque()  # the position and size of those ahead
         self._is_bridging = False
         self._questions.clear()
 
@@ -113,6 +115,8 @@ class Answers:
         """A new entry."""
         self._whereabouts.note(position, record)
         if not record.command:
+            if size := block_size(record.measurement):
+                self._blocks.append((position, size))
             return
         self._commands.append(position)
         if record.command == "reset":
@@ -135,6 +139,8 @@ class Answers:
         self._fresh = design.model_copy(update={"paused": True}) if paused else design
         self._position, self._spent, self._is_bridging = position, design.count, False
         self._recent.append(design)
+        while self._blocks and self._blocks[0][0] <= position:
+            self._blocks.popleft()
         stand_in = self._stand_in() if self._deadline and position < self._stored else None
         design = stand_in or self._within_limits(self._fresh)
         self._answer(design, lambda each: each.position <= position)
@@ -166,14 +172,15 @@ class Answers:
     def _stand_in(self) -> Design | None:
         if not self._fresh:
             return None
-        fresh, pending = self._fresh, self._stored - self._position
+        fresh = self._fresh
+        pending = self._stored_after(self._position)
         is_void = self._reset > self._position
         kept = self.reserve if self._deadline or self._is_bridging else None
         reserve = kept or self._prior.reserve_of(self._recent, self.estimate)
         reserve = reserve._replace(last=self._whereabouts.position(self._prior.config))
         self._stand_ins += 1
         since = max(self._reset, self._position)
-        ahead = self._stored - since - sum(at > since for at in self._commands)
+        ahead = self._stored_after(since) - sum(at > since for at in self._commands)
         count = ahead if is_void else self._spent + ahead
         design = self._prior.stand_in(reserve, None, count, self._stand_ins)
         simulated = None if is_void else fresh.simulated
@@ -186,6 +193,11 @@ class Answers:
         return design.model_copy(
             update=update | {"stop": design.stop or (None if is_void else fresh.stop)}
         )
+
+    def _stored_after(self, position: int) -> int:
+        """The entries on disk, with a block counted as its readings, as it is in `count`."""
+        further = sum(size - 1 for at, size in self._blocks if position < at <= self._stored)
+        return self._stored - position + further
 
     def _answer(self, design: Design, is_answered: Callable[[Question], bool]) -> None:
         if self._held:

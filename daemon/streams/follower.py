@@ -107,10 +107,11 @@ class Follower:
         self._saved_position, self.paused = position, command == "pause"
         self._ahead.clear()
 
-    def step(self) -> list[float]:
+    def step(self, after_each: Callable[[int], object] | None = None) -> list[float]:
         """Take in the next entry. After a fault in the model, `load` is needed again.
 
-        Returns the seconds that the update took, if there was one.
+        Returns the seconds that the update took, if there was one. `after_each` is as for
+        `Estimator.absorb`.
         """
         if not self._ahead:
             self._ahead.extend(self._journal.read(self.position))
@@ -129,7 +130,7 @@ class Follower:
             self._skip(position, entry.left_out)
             entry.apply(self.estimator)
         else:
-            seconds = [self._apply(position, entry)] * (entry.command is None)
+            seconds = [self._apply(position, entry, after_each)] * (entry.command is None)
         if self.loaded:
             self.position = position
         return seconds
@@ -151,11 +152,18 @@ class Follower:
         self._has_old_fingerprint = False
         self._faulty = {position for position in self._faulty if position > self.position}
 
-    def _apply(self, position: int, entry: Entry) -> float:
+    def _apply(
+        self, position: int, entry: Entry, after_each: Callable[[int], object] | None
+    ) -> float:
+        def after_reading(index: int) -> None:
+            self._mark(position)  # Each is a step, or a long block would be taken for a hang.
+            if after_each:
+                after_each(index)
+
         started, doing = time.perf_counter(), self._mark(position)
         try:
             count = self.estimator.count
-            entry.apply(self.estimator)
+            entry.apply(self.estimator, after_reading)
             self.measured = entry.arrived if self.estimator.count > count else self.measured
         except MeasurementError as error:
             self._skip(position, f"the config no longer allows it: {error}")
