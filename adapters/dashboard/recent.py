@@ -1,7 +1,7 @@
 """The newest readings, set against the best model's curve."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from nextshot.algorithms.config import StreamConfig
 from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.messages import Measurement
 from nextshot.algorithms.numerics.arrays import Array
+from nextshot.algorithms.readings.blocks import reading_of, size_of
 from nextshot.algorithms.readings.intake import Intake
 from nextshot.algorithms.readings.rows import LEARNT, SETTINGS, VALUE, WEIGHT, Row
 
@@ -45,13 +46,14 @@ class Recent:
     ) -> None:
         self._config, self._channels, points = config, intake.channels, list[list[Row]]()
         self._ago: list[int] = []
-        for ago, measurement in enumerate(reversed(measurements)):
+        self.measurements_used = 0
+        for used, ago, measurement in _newest_first(measurements, limit):
             with contextlib.suppress(MeasurementError):  # it is from before the config changed
                 found = intake.points(measurement, limit)
                 if len(points) + len(found) > limit:  # half a trace would look like a fault
                     break
                 points[:0], self._ago[:0] = found, [ago] * len(found)
-        self.measurements_used = self._ago[0] + 1 if points else 0
+                self.measurements_used = used if found else self.measurements_used
         if not points:
             return
         self._rows = np.array(points).T
@@ -180,6 +182,21 @@ class Recent:
             found["folded"]["period"] = period
             found["folded"]["text"] = format_alike([period], period, period / 10, unit)
         return found
+
+
+def _newest_first(
+    measurements: Sequence[Measurement], limit: int
+) -> Iterator[tuple[int, int, Measurement]]:
+    """Each trace or reading, of a block its last `limit`, after two counts.
+
+    They are of the measurements gone through, and of the traces and readings that are newer.
+    """
+    newer = 0
+    for used, measurement in enumerate(reversed(measurements), 1):
+        size = size_of(measurement)
+        for back in range(min(size, limit)):
+            yield used, newer + back, reading_of(measurement, -1 - back)
+        newer += size
 
 
 def _named(band: Array) -> dict[str, list[float]]:

@@ -12,6 +12,7 @@ from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip
 from nextshot.algorithms.errors import MeasurementError
 from nextshot.algorithms.messages import MIXING_RUN, Estimate, Measurement, is_simulated
+from nextshot.algorithms.readings.blocks import last_time
 from nextshot.daemon.clients.control import send_command
 from nextshot.daemon.clients.simulated_instrument import SimulatedInstrument
 from nextshot.daemon.offline.playback import Playback
@@ -59,9 +60,9 @@ def paced(
     due, before = None, None
     for record in records:
         entry = record.entry
-        at = (
-            entry.measurement.time if entry.arrived is None and entry.measurement else entry.arrived
-        )
+        at = entry.arrived
+        if at is None and entry.measurement:
+            at = last_time(entry.measurement)
         gap = (interval or 0.0) if at is None or before is None else max(at - before, 0.0)
         # Counted from the start, so that the time taken to send does not add up.
         due, before = now() if due is None else due + gap / speed, at

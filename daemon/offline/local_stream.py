@@ -25,6 +25,7 @@ from nextshot.algorithms.belief.ageing import Ageing
 from nextshot.algorithms.errors import InputError, MeasurementError
 from nextshot.algorithms.estimator import Estimator
 from nextshot.algorithms.messages import Design, Measurement
+from nextshot.algorithms.readings.blocks import is_block
 from nextshot.algorithms.readings.position import credible
 from nextshot.algorithms.standing import Standing
 from nextshot.daemon.logs import Level
@@ -87,8 +88,11 @@ class LocalStream:
         )
         return standing.is_due(time.time())
 
-    def record(self, measurement: Measurement) -> Entry:
-        """Puts it on disk, and then into the belief. Whatever the model raises comes through."""
+    def record(self, measurement: Measurement, watch: Callable[[Entry], None]) -> None:
+        """Puts it on disk, and then into the belief. Whatever the model raises comes through.
+
+        `watch` is shown it once it is in the belief; or if it is a block, each of its readings.
+        """
         self.estimator.check(measurement)
         seq = self.recorded + 1
         measurement = measurement.model_copy(update={"run": self._run, "seq": seq})
@@ -99,12 +103,14 @@ class LocalStream:
         self._append(record)
         self.recorded = seq
 
-        self._follower.step()
+        entry = Entry(measurement, arrived=record.arrived)
+        self._follower.step(lambda index: watch(entry.reading(index)))
         if self._fault:
             raise self._fault
         if self._follower.checkpoint_due:
             self.checkpoint()
-        return Entry(measurement, arrived=record.arrived)
+        if not is_block(measurement):
+            watch(entry)
 
     def record_move(self, settings: Mapping[str, Any]) -> None:
         """Notes where a refused reading has left the instrument, as limits hold from there."""

@@ -22,6 +22,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.journal.state_folder import StorageError
 from nextshot.adapters.plots.history import History
 from nextshot.adapters.results.data import Data
@@ -59,7 +60,8 @@ def run(
         measure: Your instrument. It gets each setting as a keyword argument, and `shots` if it has
             that parameter. It returns a number, an array, or a mapping of channels. To say more, it
             returns a mapping with `value` and any of `settings`, `shots`, `sigma` and `time`.
-        measurements: The most to make in this call.
+            With an array of times, that is a block of readings.
+        measurements: The most times to call `measure` in this call.
         state: A folder, in which each reading is journalled before the next is asked for. A later
             call carries on from it, and so does a daemon that has it as its `[storage] dir`.
         stream: Which of a file's streams to run, or the name of a mapping's: "experiment".
@@ -150,12 +152,14 @@ class _Loop:
 
     def _take_in(self, settings: Mapping[str, float | str], reading: Any) -> None:
         try:
-            entry = self._stream.record(self._readout.measurement(settings, reading))
+            self._stream.record(self._readout.measurement(settings, reading), self._watch)
         except (MeasurementError, StorageError) as error:
             error.add_note(f"This reading is not kept: {reading!r:.300} at {dict(settings)}")
             if isinstance(error, MeasurementError):
                 self._stream.record_move(settings_reached(settings, reading))
             raise
+
+    def _watch(self, entry: Entry) -> None:
         self._data(entry, self._stream.estimator)
         self._history(entry, self._stream.estimator)
 

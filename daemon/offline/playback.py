@@ -21,6 +21,8 @@ from nextshot.adapters.terminal.report import printable
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.chain import origins
 from nextshot.algorithms.errors import ConfigError, InputError, MeasurementError
+from nextshot.algorithms.messages import Measurement
+from nextshot.algorithms.readings.blocks import size_of, times_of
 from nextshot.daemon.call_progress import showing_calls
 
 
@@ -43,7 +45,8 @@ class Playback:
         self.config, self.stream = checker.config, stream
         self.skips, self._quiet = Skips(), quiet
         self._source, self._part, self._checker = source, part, checker
-        self._used = self._kept = self._trend = 0
+        self._used = self._kept = 0
+        self._trend = 0.0
         self._time: float | None = None
         self._along: str | None = None
         self._retracted, self._untaken = 0, set[str]()
@@ -154,9 +157,7 @@ class Playback:
                     self._checker.intake.points(measurement, 1)
                 )
                 if measurement.time is not None and record.entry.arrived is None:
-                    last = measurement.time if self._time is None else self._time
-                    self._trend += (measurement.time > last) - (measurement.time < last)
-                    self._time = measurement.time
+                    self._note_trend(measurement)
                 clocks = (measurement.time, self.config.interval, record.entry.arrived)
                 if clocks == (None, None, None) and self.config.drifts:
                     raise MeasurementError(
@@ -169,6 +170,13 @@ class Playback:
         self._used += 1
         self._kept += measurement is None
         return True
+
+    def _note_trend(self, measurement: Measurement) -> None:
+        """Each measurement adds 1 if time runs forwards through it, and -1 if backwards."""
+        for time in times_of(measurement):
+            last = time if self._time is None else self._time
+            self._trend += ((time > last) - (time < last)) / size_of(measurement)
+            self._time = time
 
     def _require_most_usable(self) -> None:
         # The few rows that get through a wrong unit or column would give a wrong answer.

@@ -12,6 +12,7 @@ from nextshot.adapters.recordings.skips import Skip, Skips
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.chain import Taken, with_taken
 from nextshot.algorithms.config import StreamConfig
+from nextshot.algorithms.readings.blocks import is_block
 from nextshot.daemon.offline.interruption import Interruption
 from nextshot.daemon.offline.playback import Playback
 from nextshot.daemon.offline.sweep_files import SweepFiles
@@ -37,8 +38,7 @@ def replay(
         with interruption.listening() if interruption else nullcontext():
             for record in chain([first], records):
                 with interruption.held() if interruption else nullcontext():
-                    for watch in watchers if run.apply(record) else ():
-                        watch(record.entry, run.estimator)
+                    run.apply(record, watchers)
         run.estimator.estimate()  # which is kept, and so is rounded alike too
     return run.estimator
 
@@ -57,7 +57,33 @@ class Run:
         self._snapshot = b""
         self._since: list[Entry] = []
 
-    def apply(self, record: Record) -> bool:
+    def apply(self, record: Record, watchers: Sequence[Watcher] = ()) -> None:
+        """The watchers see each reading of a block, and nothing that is left out for a fault."""
+        entry = record.entry
+        is_taken_in_turn = entry.measurement and is_block(entry.measurement) and not entry.retracted
+        if watchers and is_taken_in_turn:
+            self._apply_watched_block(record, watchers)
+        elif self._apply(record):
+            for watch in watchers:
+                watch(entry, self.estimator)
+
+    def _apply_watched_block(self, record: Record, watchers: Sequence[Watcher]) -> None:
+        def show(index: int) -> None:
+            reading = record.entry.reading(index)
+            for watch in watchers:
+                watch(reading, self.estimator)
+
+        # A fault leaves out the whole block, and a watcher cannot forget. So a copy tries it.
+        if self._may_throw:
+            watched = self.estimator
+            self._go_back_to(watched.snapshot())
+            is_sound = self._apply(record)
+            self.estimator = watched
+            if not is_sound:
+                return
+        record.entry.apply(self.estimator, show)
+
+    def _apply(self, record: Record) -> bool:
         if (entry := record.entry).command in ("reset", "prior"):
             self._take((entry.details and entry.details.priors) or {})
             self.estimator.prior_time = entry.arrived if entry.details else None
@@ -71,14 +97,17 @@ class Run:
         except Exception as error:
             self._skips.add(Skip.FAILED, record.line, f"the model raised {error!r:.300}")
             # The update may be half done.
-            prior_time = self.estimator.prior_time
-            self.estimator = Estimator.restore(self.estimator.config, self._snapshot)
-            self.estimator.prior_time = prior_time
+            self._go_back_to(self._snapshot)
             for entry in self._since:
                 entry.apply(self.estimator)
             return False
         self._since.append(record.entry)
         return True
+
+    def _go_back_to(self, snapshot: bytes) -> None:
+        prior_time = self.estimator.prior_time
+        self.estimator = Estimator.restore(self.estimator.config, snapshot)
+        self.estimator.prior_time = prior_time
 
     def _take(self, priors: Taken) -> None:
         if (config := with_taken(self._config, priors)) != self.estimator.config:
