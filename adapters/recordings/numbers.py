@@ -15,6 +15,8 @@ def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
 
 
 _BY_MARK = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+# As nearly every cell is written. It is tried first, only to save time.
+_PLAIN = re.compile(r"[+-]?[0-9]+(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?")
 _TO_PYTHON = {
     ".": str.maketrans("dD", "ee", "," + _GAPS),
     ",": str.maketrans("dD,", "ee.", "." + _GAPS),
@@ -34,7 +36,7 @@ def marks(cell: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(marks(cell))
+    return bool(_PLAIN.fullmatch(cell) or marks(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -52,6 +54,8 @@ def is_word(cell: str) -> bool:
 
 def to_number(cell: str, mark: str | None) -> float | None:
     """None for a missing value. `mark` settles only cells that could be read both ways."""
+    if mark != "," and _PLAIN.fullmatch(cell):
+        return _unless_overloaded(float(cell))
     possible = marks(cell)
     if not possible:
         if is_missing(cell):
@@ -60,7 +64,10 @@ def to_number(cell: str, mark: str | None) -> float | None:
     if len(possible) > 1 and mark is None and "," in cell:
         raise ValueError("has a comma that may mark either decimals or thousands")
     chosen = possible[0] if len(possible) == 1 else mark or "."
-    number = float(cell.replace("−", "-").translate(_TO_PYTHON[chosen]))
+    return _unless_overloaded(float(cell.replace("−", "-").translate(_TO_PYTHON[chosen])))
+
+
+def _unless_overloaded(number: float) -> float | None:
     return None if abs(number) in _OVERLOADS else number
 
 

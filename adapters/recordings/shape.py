@@ -71,11 +71,13 @@ class Shape:
             # Spaces leave no trace of an empty cell, so those after it have moved left.
             numbers = max(i for i, cell in enumerate(self.example) if is_datum(cell)) + 1
             shifted = len(cells) < numbers or bool(extra and is_datum(extra[0]))
-        else:
+        elif extra:
             pairs = zip(cells[: max(wanted)], self.example, strict=False)
             doubled = any(usual and not cell for cell, usual in pairs)
             cut = self.delimiter == "," and _may_be_cut(cells, max(wanted))
-            shifted = bool(extra) and (doubled or cut)
+            shifted = doubled or cut
+        else:
+            shifted = False
         return (
             f"it has {len(cells)} cells where the other rows have {self.width}" if shifted else None
         )

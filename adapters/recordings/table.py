@@ -57,13 +57,14 @@ def read_table(lines: Iterator[Line], columns: Columns, skips: Skips) -> Iterato
     sections = Sections(table.layout, sample[: table.layout.start], columns.names)
     for line in chain(sample[table.layout.start :], lines):
         cells = split_row(line.text, table.shape.delimiter)
-        if not any(map(is_datum, cells)):
+        has_data = any(map(is_datum, cells))
+        if not has_data:
             if names := sections.repeated_header(line):
                 table.locate(names)
                 continue
             if not sections.is_junk(line) or not cells:
                 continue
-        row += any(map(is_datum, cells))
+        row += has_data
         try:
             measurement = columns.measurement(table.numbers(cells, line.ended), row)
         except ValueError as error:
@@ -157,14 +158,9 @@ class _Table:
                 numbers[key] = number
             elif key in self._columns.required or (is_clock and self._columns.needs_time):
                 empty.append(key)
-        needed = [
-            index
-            for key, index in self._positions.items()
-            if self._columns.needs_time or not self._columns.is_clock(key)
-        ]
-        if objection := self.shape.objection(cells, needed, len(self._header)):
+        if objection := self.shape.objection(cells, self._needed, len(self._header)):
             raise ValueError(objection)
-        if not ended and max(needed) + 1 == len(cells) < self.shape.width:
+        if not ended and max(self._needed) + 1 == len(cells) < self.shape.width:
             raise ValueError("the file ends in the middle of this row")
         if empty:
             raise _EmptyCellError(f"{self._label(empty[0])} has no number")
@@ -175,6 +171,11 @@ class _Table:
             self._header, self._positions = trimmed(header), self._columns.locate(header)
         except ValueError as error:
             raise self._refusal(str(error)) from None
+        self._needed = [
+            index
+            for key, index in self._positions.items()
+            if self._columns.needs_time or not self._columns.is_clock(key)
+        ]
 
     def _name(self, key: str) -> str:
         index = self._positions[key]
