@@ -73,6 +73,11 @@ class Segment(Stateful):
         return waited and self.leader.alarm.level >= tuning.ALARM
 
     @property
+    def rows_until_review(self) -> int:
+        """Unless there is an alarm."""
+        return min(self._next_review - self.rows, self._capacity - len(self.leader.history))
+
+    @property
     def review_is_due(self) -> bool:
         return self.rows >= self._next_review or self.is_alarmed or self.is_full
 

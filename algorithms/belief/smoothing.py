@@ -37,7 +37,7 @@ class Path(NamedTuple):
 
 
 class Smoother:
-    """For one of a stream's models. Show it the stream after each measurement."""
+    """For one of a stream's models. Show it the stream after each measurement or batch."""
 
     def __init__(self, model: Model, index: int) -> None:
         self._model = model
@@ -46,6 +46,7 @@ class Smoother:
         self._stride = 1  # updates between the times that are kept
         self._moved = set(model.drift.drifting)
         self._rows = 0  # of the rival, when last seen
+        self._own_updates = 0  # likewise
         self._updates = 0  # of the whole stream
         self._age = 0.0
         self._kept_until = 0  # the update of the rival's from which the path is still open
@@ -56,12 +57,15 @@ class Smoother:
     def see(self, stream: Stream) -> None:
         rival = stream.segment.rivals[self._index]
         history = rival.history
-        self._updates += 1
+        updates = max(history.updates - self._own_updates, 1) if rival is self._rival else 1
+        rows_each = (history.count - self._rows) // updates
+        self._updates += updates
+        self._own_updates = history.updates
         self._age = stream.age
         if self._rival and self._rival is not rival:
             self._keep(self._rival, self._rival.history.updates - history.updates, False)
             self._kept_until = 0
-        elif len(history) + history.count - self._rows >= (capacity := pooling.capacity(history)):
+        elif len(history) + rows_each >= (capacity := pooling.capacity(history)):
             self._keep(rival, int(history.notes[-min(capacity // 4, len(history)), UPDATE]), True)
         self._rival = rival
         self._rows = history.count

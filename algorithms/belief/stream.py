@@ -23,6 +23,7 @@ import numpy as np
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.belief import hindsight
+from nextshot.algorithms.belief.batches import Batch
 from nextshot.algorithms.belief.rival import Weighing
 from nextshot.algorithms.belief.segment import Segment
 from nextshot.algorithms.doubt import motion
@@ -32,6 +33,7 @@ from nextshot.algorithms.doubt.history import COUNTED, SECONDS, UPDATE
 from nextshot.algorithms.engines.base import Engine
 from nextshot.algorithms.engines.budget import Budget
 from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.mixture import Mixture
 from nextshot.algorithms.numerics.periodic import wrap
@@ -86,6 +88,20 @@ class Stream(Stateful):
             self._feed(challenger, readings, elapsed if challenger.rows else 0.0)
         self._feed(segment, readings, elapsed)
         if segment.review_is_due or (challenger and challenger.review_is_due):
+            self._review()
+
+    def update_at_once(self, batch: Batch, gaps: Array) -> None:
+        """With no challenger, and one steady model. `gaps` are the seconds before each reading."""
+        self.age += float(gaps.sum())
+        self._budget.earn(len(batch.readings))
+        self.segment.gap = float(gaps[-1])
+        rival = self.segment.leader
+        mean = rival.typical().mean.tolist()
+        rival.engine.update(batch.readings, 0.0)
+        rival.history.has_times = self.has_times
+        rival.history.add_updates(batch.readings, gaps, batch.scores, mean + [0.0] * len(mean))
+        rival.alarm = batch.alarm
+        if self.segment.review_is_due:
             self._review()
 
     def odds_of_restart(

@@ -6,6 +6,7 @@ that makes this largest (Page's cumulative sum, or CUSUM, test).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -37,9 +38,7 @@ class Alarm(Stateful):
     def see(self, readings: Readings, expected: Forecast, dispersion: float) -> None:
         """`dispersion` is the variance that errors are known to have, over that of the forecast."""
         likelihood = self._likelihood
-        mean = expected.as_if_certain(readings, likelihood)
-        lost = likelihood.divergence(readings.value, mean, expected.sigma, readings.weight)
-        gains = _GAIN * lost / (likelihood.usual_loss * dispersion) - _COST
+        gains = self._gains(readings, expected, dispersion)
         if readings.single:
             gain = min(self._most_added, gains)
         else:
@@ -48,7 +47,24 @@ class Alarm(Stateful):
             noise = likelihood.variance(expected.mean, expected.sigma, readings.weight)
             vague = expected.spread > noise
             gain = gains[~vague].sum() + min(gains[vague].sum(), self._most_added)
+        self._add(float(gain), len(readings.rows))
+
+    def see_in_turn(
+        self, readings: Readings, expected: Forecast, dispersion: float, rows_each: int
+    ) -> None:
+        """Separate readings, under one forecast that is much sharper than their noise."""
+        gains = np.fmin(self._most_added, self._gains(readings, expected, dispersion))
+        for gain in gains.reshape(-1, rows_each).sum(axis=1).tolist():
+            self._add(gain, rows_each)
+
+    def _gains(self, readings: Readings, expected: Forecast, dispersion: float) -> Any:
+        likelihood = self._likelihood
+        mean = expected.as_if_certain(readings, likelihood)
+        lost = likelihood.divergence(readings.value, mean, expected.sigma, readings.weight)
+        return _GAIN * lost / (likelihood.usual_loss * dispersion) - _COST
+
+    def _add(self, gain: float, rows: int) -> None:
         # The cap lets it die down soon after its cause has gone.
-        self.level = min(max(self.level + float(gain), 0.0), 2 * tuning.ALARM)
-        self.rows = self.rows + len(readings.rows) if self.level else 0
+        self.level = min(max(self.level + gain, 0.0), 2 * tuning.ALARM)
+        self.rows = self.rows + rows if self.level else 0
         self.peak = max(self.peak, self.level)

@@ -111,6 +111,19 @@ class History(Stateful):
             self._table.extend(np.hstack([rows, np.tile(notes_and_track, (len(rows), 1))]))
         self.count += len(rows)
 
+    def add_updates(
+        self, readings: Readings, gaps: Array, scores: Array, track: list[float]
+    ) -> None:
+        """Adds several updates of as many rows each, with the seconds before each."""
+        rows_each = len(readings) // len(gaps)
+        self.add(readings, 0.0, track)
+        notes = self.notes[-len(readings) :]
+        notes[:, SECONDS] = np.repeat(self.seconds + gaps.cumsum(), rows_each)
+        notes[:, UPDATE] = np.repeat(self.updates + np.arange(len(gaps)), rows_each)
+        notes[:, SCORE] = scores
+        self.seconds = float(notes[-1, SECONDS])
+        self.updates += len(gaps)
+
     def first_row_of(self, update: float) -> int:
         return int(np.searchsorted(self.notes[:, UPDATE], update))
 
