@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from nextshot.algorithms.belief import health, summary
+from nextshot.algorithms.belief import batches, health, summary
 from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.belief.summary import Curve, Quantities
 from nextshot.algorithms.belief.verdict import Verdict
@@ -24,7 +24,7 @@ from nextshot.algorithms.messages import (
     is_simulated,
     require_seconds,
 )
-from nextshot.algorithms.models.knobs import Knobs
+from nextshot.algorithms.models.knobs import PARENTS, Knobs
 from nextshot.algorithms.models.model import compile_models, spans
 from nextshot.algorithms.models.slips import slips
 from nextshot.algorithms.numerics.arrays import Array
@@ -168,6 +168,37 @@ class Estimator(Stateful):
             self._planner.stands_at([settings, settings, settings], simulated)
             if after_each:
                 after_each(index)
+
+    def room_for_batch(self) -> int:
+        """How many of a table's rows `absorb_batch` may be offered now. It is often 0."""
+        is_plain = not (self.config.keep or self.config.cost or self.provenance.has_simulated)
+        return batches.room(self.belief.segment) if is_plain and not self.belief.challenger else 0
+
+    @_quietly
+    def absorb_batch(self, table: Measurement) -> bool:
+        """Takes each point of these lists as a measurement, all in one step (see `batches`).
+
+        False if they have to be taken one by one, and then nothing has changed.
+        """
+        points = self.intake.block(table)
+        if not 1 < len(points) <= self.room_for_batch():
+            return False
+        readings = Readings(np.array([row for _, rows in points for row in rows]))
+        batch = batches.tried(self.belief.segment.leader, readings)
+        if batch is None:
+            return False
+        times: Sequence[float | None] = times_of(table) or [None for _ in points]
+        gaps = np.array([self._clock.advance(time, None) for time in times])
+        self._verdicts.clear()
+        self.belief.has_times |= table.time is not None
+        self.belief.update_at_once(batch, gaps)
+        # The planner remembers only the last few.
+        for index in range(max(len(points) - PARENTS, 0), len(points)):
+            self._planner.record(Readings(points[index][1]), self.count + index)
+        self.count += len(points)
+        last = points[-1][0]
+        self._planner.stands_at([last, last, last])
+        return True
 
     def _note_origin(self, run: str | None) -> None:
         if is_simulated(run):

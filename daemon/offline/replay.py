@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from itertools import chain
+from itertools import chain, islice
 
 from threadpoolctl import threadpool_limits
 
 from nextshot.adapters.journal.entries import Entry
 from nextshot.adapters.recordings.records import Record
 from nextshot.adapters.recordings.skips import Skip, Skips
+from nextshot.adapters.recordings.trace import TraceWriter
 from nextshot.algorithms import Estimator
 from nextshot.algorithms.chain import Taken, with_taken
 from nextshot.algorithms.config import StreamConfig
@@ -16,6 +17,7 @@ from nextshot.algorithms.readings.blocks import is_block
 from nextshot.daemon.offline.interruption import Interruption
 from nextshot.daemon.offline.playback import Playback
 from nextshot.daemon.offline.sweep_files import SweepFiles
+from nextshot.daemon.offline.table_batches import joined
 
 Watcher = Callable[[Entry, Estimator], None]
 
@@ -36,9 +38,11 @@ def replay(
         seed = next(each for each in seeds if each is not None)
         run = Run(Estimator(playback.config.model_copy(update={"seed": seed})), playback.skips)
         with interruption.listening() if interruption else nullcontext():
-            for record in chain([first], records):
+            rest = chain([first], records)
+            wants_each = any(isinstance(each, TraceWriter) for each in watchers)
+            while some := list(islice(rest, 1 if wants_each else run.records_wanted())):
                 with interruption.held() if interruption else nullcontext():
-                    run.apply(record, watchers)
+                    run.apply_all(some, watchers)
         run.estimator.estimate()  # which is kept, and so is rounded alike too
     return run.estimator
 
@@ -56,6 +60,20 @@ class Run:
         self._may_throw = bool(estimator.config.modules or estimator.config.callables)
         self._snapshot = b""
         self._since: list[Entry] = []
+
+    def records_wanted(self) -> int:
+        """For the next `apply_all`."""
+        return 1 if self._may_throw else max(self.estimator.room_for_batch(), 1)
+
+    def apply_all(self, records: Sequence[Record], watchers: Sequence[Watcher]) -> None:
+        """In one step, if they are rows of a table and the estimator can take them so."""
+        table = joined(records) if len(records) > 1 else None
+        if table and self.estimator.absorb_batch(table):
+            for watch in watchers:
+                watch(Entry(table), self.estimator)
+        else:
+            for record in records:
+                self.apply(record, watchers)
 
     def apply(self, record: Record, watchers: Sequence[Watcher] = ()) -> None:
         """The watchers see each reading of a block, and nothing that is left out for a fault."""

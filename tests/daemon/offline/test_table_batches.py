@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+import nextshot
+from nextshot.algorithms import Estimator
+from nextshot.algorithms.belief import batches
+from support.streams import table
+
+ROWS, STEP_AT = 2400, 1900
+X = {"x": {"min": 0.0, "max": 1.0}}
+PRIOR = {"a": {"uniform": [0.0, 1.0]}}
+
+
+@pytest.fixture
+def batched(monkeypatch):
+    """The rows of each batch that is taken. Batches start early, to keep the tables short."""
+    monkeypatch.setattr(batches, "_EARLIER_ROWS", 1024)
+    sizes = []
+    absorb = Estimator.absorb_batch
+
+    def counting(self, rows):
+        before = self.count
+        is_taken = absorb(self, rows)
+        sizes.append(self.count - before)
+        return is_taken
+
+    monkeypatch.setattr(Estimator, "absorb_batch", counting)
+    return sizes
+
+
+def problem(kind):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 1, ROWS)
+    a = np.where(np.arange(ROWS) < STEP_AT, 0.5, 0.9 if kind == "step" else 0.5)
+    noise = 0.1 * rng.normal(size=(2, ROWS))
+    data = {"x": x, "time": rng.exponential(1.0, ROWS).cumsum()}
+    if kind == "shots":
+        stream = table("a*x", PRIOR, settings=X, noise="binomial", shots=1)
+        return stream, {"x": x, "value": rng.binomial(1, a * x)}
+    if kind == "channels":
+        stream = table({"I": "a*x", "Q": "a"}, PRIOR, settings=X, sigma=0.1)
+        return stream, data | {"I": a * x + noise[0], "Q": a + noise[1]}
+    return table("a*x", PRIOR, settings=X, sigma=0.1), data | {"value": a * x + noise[0]}
+
+
+@pytest.mark.parametrize("kind", ["shots", "channels", "step"])
+def test_a_long_table_in_batches_agrees_with_its_rows_one_by_one(kind, batched, monkeypatch):
+    stream, data = problem(kind)
+    quick = nextshot.fit(stream, data)
+    assert sum(batched) > 500
+    monkeypatch.setattr(Estimator, "room_for_batch", lambda _: 0)
+    slow = nextshot.fit(stream, data)
+
+    found, expected = (each.estimator.estimate() for each in (quick, slow))
+    assert found.count == ROWS
+    assert found.models["m"].log_evidence == pytest.approx(
+        expected.models["m"].log_evidence, abs=0.5
+    )
+    a, b = (each.models["m"].parameters["a"] for each in (found, expected))
+    assert a.mean == pytest.approx(b.mean, abs=0.05 * b.sd)
+    assert a.sd == pytest.approx(b.sd, rel=0.05)
+    codes = [[x.code for x in each.health.warnings] for each in (found, expected)]
+    assert codes[0] == codes[1]
+    assert bool(codes[0]) == (kind == "step")
+    assert quick.estimator.belief.age == pytest.approx(slow.estimator.belief.age)
+    np.testing.assert_equal(quick.data, slow.data)
+    for name, path in slow.history().items():
+        np.testing.assert_allclose(quick.history()[name].seconds, path.seconds)
