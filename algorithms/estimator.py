@@ -253,7 +253,7 @@ class Estimator(Stateful):
     def interim_estimate(self) -> Estimate:
         """As `estimate`, at a small and steady cost. Where that shows, it warns `unsolved`.
 
-        Its allowances are those of the last review, from up to a fifth of the readings ago.
+        Its allowances are from up to a tenth of the readings ago.
         """
         return self._marked(self._estimate(quick=True))
 

@@ -100,7 +100,7 @@ ALARM = 7.0  # at which they are weighed at once, and the engine solves its wind
 LIKELY = 0.9  # the probability at which a motion is followed
 SURE = 0.99  # at which a departure is warned of
 WORTH_SAYING = 0.25  # at which it is listed among the allowances
-DECISIVE = 7.0  # nats of posterior odds for a restart; twice as many against it end the attempt
+DECISIVE = 7.0  # nats of posterior odds for a restart; twice as many of evidence against end it
 
 # Designs.
 

@@ -31,7 +31,7 @@ def diffused(
     walks = [each for each in departures if isinstance(each, Walk)]
     if not walks:
         return belief
-    duration = elapsed if history.is_timed else 1.0
+    duration = history.duration(elapsed, int(history.awaits_rows))
     sds = np.zeros(len(belief.mean))
     for walk in walks:
         index = walk.coordinate

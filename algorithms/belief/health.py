@@ -10,7 +10,7 @@ from nextshot.algorithms import tuning
 from nextshot.algorithms.belief import wording
 from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.belief.verdict import Verdict
-from nextshot.algorithms.doubt.departures import is_dark
+from nextshot.algorithms.doubt.departures import Step, is_dark
 from nextshot.algorithms.doubt.findings import Finding
 from nextshot.algorithms.doubt.history import COUNTED
 from nextshot.algorithms.messages import Allowance, Caution, Health, WarningCode
@@ -25,7 +25,7 @@ _ORDER: list[WarningCode] = [
     *("no_signal", "lock_lost", "at_edge", "ambiguous", "moving", "changed", "poor_fit"),
     *("wrong_interval", "outliers", "uninformed", "unsolved"),
 ]
-_CHANGE_STANDS = 2000  # rows for which a change is warned of
+_CHANGE_STANDS = 2000  # measurements for which a change is warned of
 _SETTLED = 3  # times as long as the last stretch between two restarts
 _ENOUGH_ROWS = 50  # to have learnt something
 _LAST_ROWS = 8  # that show whether the lock is lost
@@ -45,7 +45,8 @@ def report(stream: Stream, verdict: Verdict, clock: Clock) -> Health:
     plain = quoted if is_followed else verdict.own.reference(verdict.best)
 
     modes = {}
-    if not (is_followed or (posterior.tracking and not np.any(posterior.labels))):
+    has_one_mode = posterior.tracking and not np.any(posterior.labels)
+    if verdict.own.keeps_other_modes(verdict.best) if is_followed else not has_one_mode:
         pairs = zip(model.space.names, plain.points, strict=False)
         modes = {name: count_modes(z, plain.weights) for name, z in pairs}
     said: dict[WarningCode, str] = {}
@@ -111,16 +112,17 @@ def _about_departures(stream: Stream, verdict: Verdict) -> Iterator[tuple[Warnin
     sure = sure or [x for x in assessment.findings if x.probability_of_kind > tuning.SURE][:1]
     # A wrong shape is the more useful thing to hear of, if there is noise as well.
     for each in sorted(sure, key=lambda each: each.cause != "missing_term"):
-        if code := _code_of(each):
+        if code := _code_of(each, history.updates):
             yield code, f"{wording.seen(history, each)} {wording.cure(history, each)}".strip()
     if not sure and assessment.log_odds > -math.log1p(-tuning.SURE):
         yield "poor_fit", wording.UNCLEAR
 
 
-def _code_of(finding: Finding) -> WarningCode | None:
-    if finding.cause == "jumps":
-        number, _, since, _ = finding.figures
-        return None if since > _CHANGE_STANDS else "changed" if number == 1 else "moving"
+def _code_of(finding: Finding, updates: int) -> WarningCode | None:
+    if isinstance(finding.departure, Step):
+        if updates - finding.departure.update > _CHANGE_STANDS:
+            return None
+        return "changed" if finding.figures[0] == 1 else "moving"
     if finding.cause == "no_signal":
         return None
     return "moving" if finding.cause == "drift" else "poor_fit"
@@ -130,7 +132,8 @@ def _about_restarts(stream: Stream, verdict: Verdict) -> Iterator[tuple[WarningC
     rows = stream.segment.rows
     if verdict.chance_of_restart > 0.5:
         yield "lock_lost", wording.LOCK_LOST
-    if stream.dropped and rows < max(_CHANGE_STANDS, stream.last_stretch):
+    is_recent = stream.segment.leader.history.updates < _CHANGE_STANDS
+    if stream.dropped and (is_recent or rows < stream.last_stretch):
         yield "changed", wording.RESTARTED.format(rows, stream.dropped)
     if rows < _SETTLED * stream.last_stretch:
         yield "moving", wording.RESTARTS

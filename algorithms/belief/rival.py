@@ -40,6 +40,7 @@ from nextshot.algorithms.models.outliers import relaxed
 from nextshot.algorithms.numerics.arrays import Array, Sample, mean_and_sd, resample
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.quadrature import coarse_nodes
+from nextshot.algorithms.numerics.shape import count_modes
 from nextshot.algorithms.readings.rows import Readings
 from nextshot.algorithms.snapshots.state import Stateful
 
@@ -66,7 +67,7 @@ class Weighing(NamedTuple):
 class Rival(Stateful):
     STATE = (
         *("engine", "history", "alarm", "assessment", "followed", "levels"),
-        *("relaxed_to", "reviewed_evidence"),
+        *("relaxed_to", "ambiguous", "reviewed_evidence"),
     )
 
     def __init__(self, model: Model, seed: tuple[int, ...]) -> None:
@@ -80,6 +81,7 @@ class Rival(Stateful):
         self.followed: Gaussian | None = None
         self.levels: Array | None = None  # what each channel reads, while there is no signal
         self.relaxed_to = 1.0  # the dispersion at which the engine tells junk from readings
+        self.ambiguous: list[int] = []  # unknowns with several modes, when last not followed
         self.reviewed_evidence = 0.0  # the engine's, at the last review
         self.interim: Assessment | None = None  # since the review; only `hindsight` uses it
 
@@ -218,6 +220,11 @@ class Rival(Stateful):
             steady: list[Departure] = [x for x in self.departures if not isinstance(x, MOTIONS)]
             self.assessment = self.assessment._replace(departures=steady)
             self._relax_engine()
+            self.ambiguous = []
+            if not self.engine.gaussian:
+                points, weights = self.engine.sample()
+                modes = [count_modes(each, weights) for each in points]
+                self.ambiguous = [index for index, count in enumerate(modes) if count > 1]
         self.reviewed_evidence = self.engine.log_evidence
         return weighing
 

@@ -175,12 +175,14 @@ class Stream(Stateful):
         )
         self._budget.spend(work)
 
-        held = self.challenger, self.log_odds, self._log_before
+        # It replaces an earlier challenger only if its odds are higher, or there is no signal.
+        earlier_odds = self.log_odds
+        earlier = self.challenger, self.log_odds, self._log_before
         self.challenger = challenger
         self._log_before = log_before
         self._judge(challenger)
-        if self.segment is segment and held[1] > self.log_odds and not self.is_dark:
-            self.challenger, self.log_odds, self._log_before = held
+        if self.segment is segment and earlier_odds > self.log_odds and not self.is_dark:
+            self.challenger, self.log_odds, self._log_before = earlier
         if self.challenger:
             segment.watch(self.challenger.rows)
 

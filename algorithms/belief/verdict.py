@@ -19,12 +19,13 @@ from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Sample, normalise, resample
 from nextshot.algorithms.numerics.mixture import label_modes
 from nextshot.algorithms.numerics.quadrature import summary_nodes
+from nextshot.algorithms.numerics.shape import count_modes
 
 _DRAWS = 1024  # for each correction but the likeliest, which keeps all the posterior's points
 
 
 class SegmentVerdict:
-    """If `quick`, of the engines as they stand, and of the hypotheses as last reviewed."""
+    """If `quick`, of the engines as they stand, and of the hypotheses at the last milestone."""
 
     def __init__(self, segment: Segment, quick: bool) -> None:
         self.segment = segment
@@ -60,7 +61,18 @@ class SegmentVerdict:
         belief = followed if self._quick and followed else assessment.belief
         nodes = summary_nodes(len(belief.mean))
         space = self.segment.rivals[index].model.space
-        return space.confined(belief.place(nodes.points), nodes.weights)
+        sample = space.confined(belief.place(nodes.points), nodes.weights)
+        if self.keeps_other_modes(index):
+            return _mixed([sample, self.as_written(index)], [0.5, 0.5])
+        return sample
+
+    def keeps_other_modes(self, index: int) -> bool:
+        """Whether the engine had several modes before one was followed, and has them still."""
+        ambiguous = self.segment.rivals[index].ambiguous
+        if not ambiguous:
+            return False
+        points, weights = self.as_written(index)
+        return any(count_modes(points[each], weights) > 1 for each in ambiguous)
 
     def quoted(self, index: int) -> Sample:
         assessment = self.assessments[index]

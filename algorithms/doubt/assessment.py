@@ -6,6 +6,9 @@ own draws, these keep its skew and its separate modes, which no linear problem k
 
 A variance is ruled by its tail, and a wild hypothesis is seldom quite excluded. So the wildest
 ones, up to `tuning.TAIL` of the weight, are left out, as a 95% interval would leave them.
+
+Two figures describe the noise. A `scale` is an sd, over that which the config gives. A `dispersion`
+is a variance: the χ² for each reading that the forecasts are sure to have.
 """
 
 import math
@@ -56,7 +59,7 @@ class Assessment(NamedTuple):
     log_odds: float  # of all together against the model as written
     findings: list[Finding]  # the likeliest first
     fit: float  # the mean squared residual, in units of the noise, if no departure but a motion
-    dispersion: float  # the least that this can truly be; 1 or more
+    dispersion: float  # a lower confidence bound on that, and at least 1
     junk: int  # rows of the history that the leading hypothesis sets aside
     dark: int  # and that had no signal
 
@@ -160,7 +163,9 @@ def _corrections(
         return []
     pairs = zip(probabilities, hypotheses, strict=True)
     weights = np.concatenate([probability * each.shares for probability, each in pairs])
-    shifts = np.concatenate([each.means for each in hypotheses])[:, own] - mean[own]
+    shifts = np.concatenate([each.means for each in hypotheses]) - mean
+    shifts[:, model.space.periodic] = wrap(shifts[:, model.space.periodic])
+    shifts = shifts[:, own]
     covariances = np.concatenate([each.covariances for each in hypotheses])[:, own][:, :, own]
     covariance = covariance[np.ix_(own, own)]
 
@@ -224,6 +229,6 @@ def _misfit(fit: Fit, is_followed: bool, written_point: Array) -> tuple[float, f
         ratios = problem.sigma / problem.model.sigma(written, problem.readings, problem.mean)
         squares *= float(np.nanmedian(ratios)) ** 2
     counted = problem.counted[problem.dimension :]
-    understated = np.minimum(problem.pearson[counted], _LARGEST_SQUARE).sum()
+    understated = np.minimum(problem.understated_squares[counted], _LARGEST_SQUARE).sum()
     lower_bound = squares / special.chdtri(problem.freedom, _BY_CHANCE)
     return float((squares + understated) / problem.freedom), max(float(lower_bound), 1.0)

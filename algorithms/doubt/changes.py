@@ -37,6 +37,7 @@ from nextshot.algorithms.readings.rows import Readings
 # out to a few fringes, where each value has aliases, and then grow quickly.
 _STEPS = np.concatenate([np.arange(0.5, 28, 0.5), np.geomspace(28, 3000, 24)])
 _RETURN_NODES = 64
+_LEVEL_COST = 2.0  # nats: roughly what the fit of one flat level is charged
 
 
 class Proposal(NamedTuple):
@@ -101,7 +102,7 @@ class Scan:
             places = {**dict(enumerate(self._points[:, first:])), index: values[:, None]}
             each = self._log_likelihoods(places, first, len(values))
             row, best, log_odds, scores = self._likeliest(
-                each, log_shares, first, motion.step_log_odds(model)
+                each, log_shares, first, motion.step_log_odds(model, history.updates)
             )
 
             update = int(history.notes[row, UPDATE])
@@ -112,7 +113,7 @@ class Scan:
             size = (
                 float(np.ptp(space.scaled(points[:, [row - 1, row]])[index])) + resolutions[index]
             )
-            step = Step(index, update, size, motion.step_log_odds(model))
+            step = Step(index, update, size, motion.step_log_odds(model, update))
             yield self._proposal(step, row, points, sds, log_odds, scores)
 
     def _loss(self) -> Proposal | None:
@@ -132,8 +133,10 @@ class Scan:
             means[:, own] = (weights.dot(readings.value * possible) / weights.sum(axis=1))[:, None]
         values = self._model.space.values(self._points[:, first:])
         each = self._mixed(means, self._model.sigma(values, readings, means), readings)
-        log_chance = math.log(tuning.DARK_CHANCE)
-        log_shares = np.full(len(means), -math.log(len(means)) - 2 * len(self._model.channels))
+        log_chance = motion.log_chance(tuning.DARK_CHANCE, history.updates)
+        log_shares = np.full(
+            len(means), -math.log(len(means)) - _LEVEL_COST * len(self._model.channels)
+        )
         row, _, log_odds, scores = self._likeliest(each, log_shares, first, log_chance)
         dark = Dark(int(history.notes[row, UPDATE]), log_odds=log_chance)
         points = self._points.copy()
@@ -184,6 +187,7 @@ class Scan:
     ) -> tuple[int, int, float, Array]:
         """The row and the alternative that gain most, the log odds of that, and its scores."""
         notes = self._history.notes[first:]
+        # Under more noise than stated, every log likelihood ratio is too large by the dispersion.
         gains = ((each - notes[:, SCORE]) / self._dispersion)[:, ::-1].cumsum(axis=1)[:, ::-1]
         starts = np.flatnonzero(np.diff(notes[:, UPDATE], prepend=-1.0))
         gains = gains[:, starts] + log_shares[:, None]
@@ -193,6 +197,7 @@ class Scan:
         when = int(log_odds.argmax())
         best = int(gains[:, when].argmax())
         scores = each[best, starts[when] :].copy()
+        # The first score carries the prior cost of the change, so later scans do not pay it again.
         scores[0] += (log_odds[when] - gains[best, when] + log_shares[best]) * self._dispersion
         return first + int(starts[when]), best, float(log_odds[when]), scores
 

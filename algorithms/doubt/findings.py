@@ -70,7 +70,10 @@ def of(hypotheses: Sequence[Hypothesis], probabilities: Array, fit: Fit) -> list
     """The likeliest first. `hypotheses` are in that order too, and `fit` is that of the first."""
     members: dict[tuple[Cause, int], dict[int, Departure]] = {}
     for index, hypothesis in enumerate(hypotheses):
-        for each in hypothesis.departures:
+        # Of several steps the latest comes last, and so stands for them all.
+        for each in sorted(
+            hypothesis.departures, key=lambda x: x.update if isinstance(x, Step) else 0
+        ):
             coordinate = each.coordinate if isinstance(each, Walk | Step) else -1
             members.setdefault((_CAUSES[type(each)], coordinate), {})[index] = each
     moves = probabilities.dot([has(each.departures, MOTIONS) for each in hypotheses])

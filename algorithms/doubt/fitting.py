@@ -83,7 +83,10 @@ class Fit:
 
     @cached_property
     def target(self) -> tuple[Expansion, float]:
-        """Where this solution would move the expansion, and how far that is, in sds squared."""
+        """Where this solution would move the expansion, and how far that is, in sds squared.
+
+        That distance is over the steady unknowns and the size of each step.
+        """
         problem = self.problem
         space = problem.model.space
         expansion = problem.expansion
@@ -96,19 +99,21 @@ class Fit:
         # An unknown that drifts stays on its track. The others go where the solution puts them.
         moved = estimate[:, None] + np.zeros((1, len(problem.history) if steps else 1))
         still = [index for index in problem.model.formula_coordinates if index not in walking]
-        places = [first + len(steps) + index for index in still]
-        ways = list(estimate[still] - problem.origin[still])
+        indices = [first + len(steps) + index for index in still]
+        displacements = list(estimate[still] - problem.origin[still])
         updates = problem.history.notes[:, UPDATE]
-        for place, step in enumerate(steps, first):
-            size = step.size * self.regression.coefficients[place]
+        for position, step in enumerate(steps, first):
+            size = step.size * self.regression.coefficients[position]
             moved[step.coordinate] -= size * (updates < step.update)
             if step.coordinate in still:
                 path = np.broadcast_to(scaled[step.coordinate], updates.shape)
                 row = min(max(problem.history.first_row_of(step.update), 1), len(path) - 1)
-                places.append(place)
-                ways.append((size - path[row] + path[row - 1]) / step.size)
-        root = self.regression.root[places]
-        distance = np.square(np.linalg.lstsq(root, np.array(ways))[0]).sum() if ways else 0.0
+                indices.append(position)
+                displacements.append((size - path[row] + path[row - 1]) / step.size)
+        root = self.regression.root[indices]
+        distance = 0.0
+        if displacements:
+            distance = np.square(np.linalg.lstsq(root, np.array(displacements))[0]).sum()
 
         on_track = np.isin(range(problem.dimension), [*walking, *problem.model.drift.drifting])
         points = space.from_scaled(moved)

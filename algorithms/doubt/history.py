@@ -6,6 +6,7 @@ columns are named below. When there are too many, `pooling` merges the older one
 
 import copy
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,7 +94,22 @@ class History(Stateful):
 
     @property
     def times(self) -> Array:
-        return self.notes[:, SECONDS if self.is_timed else UPDATE]
+        """Of each row, for a walk that the config does not declare."""
+        return self.duration(self.notes[:, SECONDS], self.notes[:, UPDATE])
+
+    def duration(self, seconds: Any, updates: Any) -> Any:
+        """Of so many seconds with so many updates in them.
+
+        A coarse clock gives many readings one time, so half of the time is spread evenly.
+        """
+        if not self.is_timed:
+            return updates
+        return (seconds + updates * self.seconds / max(self.updates - 1, 1)) / 2
+
+    @property
+    def awaits_rows(self) -> bool:
+        """Whether an update has begun that has no row yet."""
+        return not len(self) or bool(self.notes[-1, UPDATE] < self.updates - 1)
 
     def begin_update(self, elapsed: float, has_times: bool) -> None:
         self.has_times = has_times

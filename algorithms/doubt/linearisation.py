@@ -28,7 +28,6 @@ from nextshot.algorithms.doubt.history import (
     POOLED,
     POOLED_INFORMATION,
     POOLED_VALUE,
-    SECONDS,
     UPDATE,
     History,
 )
@@ -83,7 +82,7 @@ class Linearisation:
         self.origin = scaled[:, -1]
 
         mean, slopes = scaled_slopes(model, expansion.points, self.readings)
-        mean, self._trust, curvature = self._averaged_over_forecast(mean, slopes)
+        mean, self._attenuation, curvature = self._averaged_over_forecast(mean, slopes)
         self.is_dark = np.zeros(len(history), dtype=bool)
         self.log_constant = history.log_offset
         self.sigma = model.sigma(model.space.values(expansion.points), self.readings, mean)
@@ -97,10 +96,10 @@ class Linearisation:
                 self.earlier_noise[is_whole & (history.notes[:, UPDATE] < each.update)] *= each.size
         self.mean = mean
         errors, information = self._quadratic(curvature * ~self.is_dark)
-        self._trust = np.where(self.is_dark, 0.0, self._trust)
+        self._attenuation = np.where(self.is_dark, 0.0, self._attenuation)
 
         weights = np.sqrt(information) / expansion.scale
-        slopes = slopes * (self._trust * weights)
+        slopes = slopes * (self._attenuation * weights)
         self.errors = errors / expansion.scale  # each reading's residual at its own point
         moved = (slopes * (scaled - self.origin[:, None])).sum(axis=0)
         self.residuals = np.concatenate([self._prior_residuals(scaled), self.errors + moved])
@@ -150,7 +149,7 @@ class Linearisation:
         """(N, columns): the slopes in the formula's unknowns, and then those in the settings."""
         unknowns = self.slopes[self.dimension :, self.model.formula_coordinates]
         settings = setting_slopes(self.model, self.expansion.points, self.readings)
-        settings *= self._trust * self.weights[self.dimension :]
+        settings *= self._attenuation * self.weights[self.dimension :]
         return self.padded(np.hstack([unknowns, settings.T]))
 
     @cached_property
@@ -166,9 +165,8 @@ class Linearisation:
 
     @cached_property
     def nodes(self) -> NDArray[np.intp]:
-        """The first row at each distinct time."""
-        times = self.dated(SECONDS if self.history.is_timed else UPDATE)
-        return np.flatnonzero(np.diff(times, prepend=-1.0))
+        """The first row of each update."""
+        return np.flatnonzero(np.diff(self.dated(UPDATE), prepend=-1.0))
 
     def _averaged_over_forecast(self, mean: Array, slopes: Array) -> tuple[Array, Any, Any]:
         """The mean; the share of the slopes that survives; and the variance that is not linear."""
@@ -211,7 +209,11 @@ class Linearisation:
         return mean
 
     def _quadratic(self, curvature: Any) -> tuple[Array, Array]:
-        """Each reading's e and w, for the noise that the config gives."""
+        """Each reading's e and w, for the noise that the config gives.
+
+        It also sets `understated_squares`, by which Pearson's χ² exceeds e², and `_log_peaks`, the
+        log likelihood that each reading would have if e were 0.
+        """
         likelihood = self.model.likelihood
         readings = self.readings
         notes = self.history.notes
@@ -219,12 +221,12 @@ class Linearisation:
         sigma = self.sigma
         score, information = likelihood.score_and_information(mean, sigma, readings)
         information = information + np.zeros(len(readings))
-        self.pearson = np.square(score) / (information + 1e-300)
+        self.understated_squares = np.square(score) / (information + 1e-300)
         if not likelihood.normal:
             deviance = 2 * likelihood.divergence(readings.value, mean, sigma, readings.weight)
             information = np.maximum(information, np.square(score) / np.maximum(deviance, 1.0))
         errors = score / np.sqrt(information + 1e-300)
-        self.pearson -= np.square(errors)
+        self.understated_squares -= np.square(errors)
         log_peaks = likelihood.log_density(mean, sigma, readings) + np.square(errors) / 2
 
         pooled = notes[:, POOLED] > 0
@@ -233,7 +235,7 @@ class Linearisation:
             information = np.where(pooled, held, information)
             errors = np.where(pooled, (notes[:, POOLED_VALUE] - mean) * np.sqrt(held), errors)
             log_peaks = np.where(pooled, np.log(held) / 2, log_peaks)
-            self.pearson[pooled] = 0.0
+            self.understated_squares[pooled] = 0.0
         information /= np.square(self.earlier_noise)
         errors /= self.earlier_noise
         log_peaks -= np.log(self.earlier_noise)

@@ -30,7 +30,11 @@ _FEWEST_SHARES = 3
 
 def is_one_sweep(history: History) -> bool:
     """Whether the order of the readings can be told from their settings, by least squares."""
+    # A setting that is only reported, such as a fridge's temperature, may ramp through any run.
+    is_chosen = [not each.given for each in history.model.stream.settings.values()]
     settings = history.rows[:, SETTINGS:]
+    if any(is_chosen):
+        settings = settings[:, is_chosen]
     updates = history.notes[:, UPDATE]
     if updates[0] == updates[-1]:
         return True
@@ -110,7 +114,7 @@ def sizes_of(
     resolution = min(float(problem.resolution(slopes)), 1.0)
     if isinstance(departure, Step):
         sizes = np.geomspace(resolution * min(tuning.SHAPE_SIZES), 3.0, count)
-        return sizes, step_log_odds(model) - np.full(count, math.log(count))
+        return sizes, step_log_odds(model, departure.update) - np.full(count, math.log(count))
 
     # The slowest walk just shows over the whole history. The fastest outruns the readings.
     times = problem.history.times
@@ -125,9 +129,14 @@ def sizes_of(
     return sizes, math.log(odds) + size_prior(sizes)
 
 
-def step_log_odds(model: Model) -> float:
-    """Of a step in one given unknown, before one given update."""
-    return math.log(tuning.STEP_CHANCE / len(model.formula_coordinates))
+def step_log_odds(model: Model, update: int) -> float:
+    """Of a step in one given unknown, before that update."""
+    return log_chance(tuning.STEP_CHANCE, update) - math.log(len(model.formula_coordinates))
+
+
+def log_chance(at_first: float, update: int) -> float:
+    """Of a change before that update. After n quiet ones it is at most 1/n (Laplace's rule)."""
+    return math.log(min(at_first, 1 / (update + 1)))
 
 
 def declared_kicks(problem: Linearisation, index: int) -> Array:
@@ -147,7 +156,7 @@ def declared_kicks(problem: Linearisation, index: int) -> Array:
 
 
 def _walk(problem: Linearisation, index: int, rates: Array) -> Chain:
-    times = problem.dated(SECONDS if problem.history.is_timed else UPDATE)[problem.nodes]
+    times = problem.history.times[np.maximum(problem.nodes - problem.dimension, 0)]
     variances = np.zeros((len(rates), len(times)))
     variances[:, :-1] = declared_kicks(problem, index) + np.outer(rates**2, np.diff(times))
     return Chain(problem.slopes[:, index], np.ones(len(times) - 1), variances)

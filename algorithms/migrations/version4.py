@@ -89,7 +89,9 @@ def _fill(rival: Rival, index: int, belief: State) -> None:
             departures.append(Walk(coordinate, float(size), math.log(tuning.WALK_ODDS)))
         for row, coordinate, size in regime["ledger"]["leaps"].tolist():
             update = int(history.notes[min(first + int(row), len(history) - 1), notes.UPDATE])
-            departures.append(Step(int(coordinate), update, abs(size), step_log_odds(rival.model)))
+            departures.append(
+                Step(int(coordinate), update, abs(size), step_log_odds(rival.model, update))
+            )
     if blackout:
         dark = blackout["dark"]["table"]["table"]
         departures.append(Dark(history.updates, log_odds=math.log(tuning.DARK_CHANCE)))
