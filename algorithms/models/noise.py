@@ -27,16 +27,16 @@ class NoiseLevel:
             raise ConfigError(f"the stream's sigma needs just the channels {', '.join(channels)}")
         mean = {} if "mean" in names else {"mean": Formula(MEAN, [MEAN]).tree}
         parts = {**mean, **shorthands.parts}
-        shorthands, self._formulas = Shorthands(parts, shorthands.labels), list[Formula]()
+        shorthands, self.formulas = Shorthands(parts, shorthands.labels), list[Formula]()
         for channel in channels:
             with under_key("the stream's sigma"):
                 text = str(stream.sigma_of(channel))
-                self._formulas.append(Formula(text, [*names, MEAN], shorthands).real())
-        self.names = set[str]().union(*(each.names for each in self._formulas))
-        self._derivatives = [Derivatives(each, self.names) for each in self._formulas]
+                self.formulas.append(Formula(text, [*names, MEAN], shorthands).real())
+        self.names = set[str]().union(*(each.names for each in self.formulas))
+        self._derivatives = [Derivatives(each, self.names) for each in self.formulas]
 
     def of(self, channel: int, scope: Values, mean: Any) -> Any:
-        return np.abs(self._formulas[channel](scope | {MEAN: mean}))
+        return np.abs(self.formulas[channel](scope | {MEAN: mean}))
 
     def log_slopes(self, channel: int, scope: Values, mean: Any) -> Values:
         """Of log(sigma), by each name."""

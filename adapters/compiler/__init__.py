@@ -1,0 +1,1 @@
+"""Writes a stream's filter as C (`files`), builds it (`building`) and runs it (`library`)."""

@@ -1,0 +1,46 @@
+"""The text of a filter's files: the templates, filled in for one stream."""
+
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+from nextshot.adapters.files.outputs import replacing
+from nextshot.algorithms.compiled.plan import Plan
+from nextshot.algorithms.compiled.source import Source
+from nextshot.algorithms.errors import InputError
+
+_MARK = b"written by `nextshot compile`"  # in the first line of each file
+
+
+def filter_files(plan: Plan, stream: str) -> dict[str, str]:
+    """The header and the code, by their file names."""
+    fields = Source(plan, stream).fields()
+    noise = template(f"{plan.config.noise}.c")
+    if plan.config.noise != "gaussian":
+        noise = template("counts.c") + noise
+    fields["noise"] = Template(noise).substitute(fields).rstrip()
+    return {
+        f"{fields['name']}.{ending}": Template(template(f"filter.{ending}")).substitute(fields)
+        for ending in ("h", "c")
+    }
+
+
+def write_files(files: Mapping[str, str], folder: Path) -> list[Path]:
+    """They replace only files that were written in this way, never a user's own source."""
+    paths = [folder / name for name in files]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in filter(Path.exists, paths):
+            if _MARK not in path.read_bytes().partition(b"\n")[0]:
+                raise InputError(f"{path} is not nextshot's; move it, or choose another folder")
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+    for path, text in zip(paths, files.values(), strict=True):
+        with replacing(path) as file:
+            file.write(text.encode("ascii"))
+    return paths
+
+
+def template(name: str) -> str:
+    return (resources.files(__package__) / "templates" / name).read_text(encoding="utf-8")
