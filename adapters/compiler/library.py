@@ -10,28 +10,37 @@ import numpy as np
 from nextshot.adapters.compiler.building import build
 from nextshot.adapters.compiler.files import filter_files, template
 from nextshot.algorithms.compiled.plan import Plan
+from nextshot.algorithms.compiled.source import RIVALS
 from nextshot.algorithms.numerics.arrays import Array
 
 _KEPT_LIBRARIES = 256
 
 
-class Health(ctypes.Structure):
-    """The first member of the filter's state, as in `templates/filter.h`."""
-
-    _fields_ = (
-        ("log_evidence", ctypes.c_double),
-        ("doubt", ctypes.c_double),
-        ("fit", ctypes.c_double),
-        ("readings", ctypes.c_uint64),
-        ("outliers", ctypes.c_uint64),
-        ("restarts", ctypes.c_uint64),
-    )
+def _layout(plan: Plan) -> np.dtype[np.void]:
+    """Of the state in `templates/filter.h`. Snapshots store it by these names."""
+    real = np.float32 if plan.is_single else np.float64
+    unknowns = len(plan.priors)
+    members = [
+        *((name, np.float64) for name in ("log_evidence", "doubt", "fit")),
+        *((name, np.uint64) for name in ("readings", "outliers", "restarts", "seed", "lock_age")),
+        ("recent", np.float64, (3, max(len(plan.config.settings), 1))),
+        ("mean", real, (unknowns,)),
+        ("root", real, (unknowns, unknowns)),
+        ("anchor", real, (unknowns,)),
+        ("anchor_sd", real, (unknowns,)),
+        ("rival_place", real, (RIVALS,)),
+        ("rival_score", real, (RIVALS,)),
+        ("pooled_score", real),
+        ("rival_unknown", np.int32, (RIVALS,)),
+        ("failed_searches", np.int32),
+    ]
+    return np.dtype(members, align=True)
 
 
 class Filter:
     """A reading is its settings, its values, each channel's shots or sigma, and the seconds.
 
-    Shots or a sigma of 0 stand for the config's.
+    Shots or a sigma of 0 stand for the config's. `fields` is a view of the C's state.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -41,7 +50,7 @@ class Filter:
         self._unknowns = len(plan.priors)
         self._settings = (ctypes.c_double * len(plan.config.settings))()
         self._reading = (ctypes.c_double * (len(self._settings) + 2 * len(plan.channels) + 1))()
-        self.health = Health.from_buffer(self._state)
+        self.fields = np.frombuffer(self._state, _layout(plan)).reshape(())
         self.start(0)
 
     def start(self, seed: int) -> None:
@@ -62,9 +71,6 @@ class Filter:
         means, sds = np.empty((2, self._unknowns))
         self._library.host_estimate(self._state, means.ctypes, sds.ctypes)
         return means, sds
-
-    def raw(self) -> bytes:
-        return bytes(self._state)
 
     def time_steps(self, readings: Sequence[Sequence[float]], seed: int) -> float:
         """Goes through these from the start, and gives the processor seconds that C took."""

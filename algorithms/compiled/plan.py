@@ -83,12 +83,13 @@ class Plan:
         config: StreamConfig,
         is_single: bool = False,
         start: Mapping[str, Array] | None = None,
+        model: Model | None = None,  # the config's, if that has been compiled already
     ) -> None:
         for key, feature in _missing_for_stream(config):
             raise ConfigError(f"{key}: the compiled filter cannot {feature}")
         self.config = config
         self.is_single = is_single
-        (self.model,) = compile_models(config)
+        self.model = model or compile_models(config)[0]
         self.rules = Rules(config, [self.model], [])
         for key, feature in _missing_for_model(self.model, self.rules):
             raise ConfigError(f"{key}: the compiled filter cannot {feature}")

@@ -58,7 +58,7 @@ def test_an_update_has_the_moments_and_the_evidence_of_quadrature(case, is_singl
     assert np.abs((found_mean - mean) / sd).max() < 0.02
     assert found_sd == pytest.approx(sd, rel=0.01)
     evidence = math.log(weights.sum() / prior.sum())
-    assert tracker.health.log_evidence == pytest.approx(evidence, abs=0.02)
+    assert tracker.fields["log_evidence"].item() == pytest.approx(evidence, abs=0.02)
 
 
 def test_a_linear_model_with_drift_is_the_kalman_filter():
@@ -86,7 +86,7 @@ def test_a_linear_model_with_drift_is_the_kalman_filter():
     found_mean, found_sd = tracker.estimate()
     assert found_mean == pytest.approx(mean, abs=1e-4)
     assert found_sd == pytest.approx(np.diag(covariance) ** 0.5, rel=1e-4)
-    assert tracker.health.log_evidence == pytest.approx(evidence, abs=1e-3)
+    assert tracker.fields["log_evidence"].item() == pytest.approx(evidence, abs=1e-3)
 
 
 def test_a_long_stream_learns_nothing_of_what_it_never_sees():
@@ -96,8 +96,8 @@ def test_a_long_stream_learns_nothing_of_what_it_never_sees():
         tracker.tell([0.0, rng.normal(level, 0.1), 0, 1.0])
     # Only the first few readings say anything of b, and they nearly halve its variance.
     assert tracker.estimate()[1][1] == pytest.approx(0.3 / 2**0.5, rel=0.04)
-    assert tracker.health.restarts == 0
-    assert tracker.health.fit == pytest.approx(1, abs=0.25)
+    assert tracker.fields["restarts"].item() == 0
+    assert tracker.fields["fit"].item() == pytest.approx(1, abs=0.25)
 
 
 def test_every_function_and_operator_means_what_it_does_in_python():
@@ -120,7 +120,7 @@ def test_every_function_and_operator_means_what_it_does_in_python():
 def test_a_bad_reading_is_refused_by_its_code_and_changes_nothing():
     tracker = filter_of(PRECESSION)
     tracker.tell([1.0, 0.0, 1, 0, 1.0])
-    before = tracker.raw()
+    before = tracker.fields.tobytes()
     for place, code, numbers in [
         (0, 1, [math.nan, math.inf, 0.0, 1e4]),
         (2, 2, [math.nan, math.inf, -1, 2, 0.5]),
@@ -131,7 +131,7 @@ def test_a_bad_reading_is_refused_by_its_code_and_changes_nothing():
             reading[place] = number
             assert tracker.tell(reading) == code
             tracker.ask()
-            assert tracker.raw() == before
+            assert tracker.fields.tobytes() == before
 
 
 def test_a_glitch_is_set_aside_and_understated_noise_shows_in_the_fit():
@@ -143,10 +143,10 @@ def test_a_glitch_is_set_aside_and_understated_noise_shows_in_the_fit():
     for glitch in (3.0, -1e99):
         assert tracker.tell([1.0, glitch, 0, 0]) == 0
     assert np.array(tracker.estimate()) == pytest.approx(before, rel=1e-12)
-    assert (tracker.health.outliers, tracker.health.restarts) == (2, 0)
+    assert (tracker.fields["outliers"].item(), tracker.fields["restarts"].item()) == (2, 0)
     for value in rng.normal(1.2, 0.16, 400):
         tracker.tell([1.0, value, 0, 0])
-    assert tracker.health.fit > 1.5
+    assert tracker.fields["fit"].item() > 1.5
 
 
 def run(tracker, plan, system, steps):
@@ -174,7 +174,7 @@ def test_it_tracks_and_finds_its_way_back_after_a_jump(table, name, jump, sd):
             error = math.remainder(means[0] - system.truth[name], 2 * math.pi)
             held.append(abs(error) < 4 * sds[0] < 4 * sd)
             system.truth[name] += jump
-        assert tracker.health.restarts >= 1
+        assert tracker.fields["restarts"].item() >= 1
     assert sum(held) >= 15
 
 
