@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from nextshot.algorithms import tuning
-from nextshot.algorithms.belief import wording
+from nextshot.algorithms.belief import compiled_health, wording
 from nextshot.algorithms.belief.stream import Stream
 from nextshot.algorithms.belief.verdict import Verdict
 from nextshot.algorithms.doubt.departures import Step, is_dark
@@ -36,6 +36,8 @@ _SLOWER = 2.0  # times the `interval`
 
 def report(stream: Stream, verdict: Verdict, clock: Clock) -> Health:
     """Of the best model."""
+    if stream.compiled:
+        return compiled_health.report(stream.compiled)
     rival = stream.segment.rivals[verdict.best]
     model = rival.model
     posterior = verdict.own.posteriors[verdict.best]

@@ -30,6 +30,7 @@ from nextshot.algorithms.doubt.starts import Start
 from nextshot.algorithms.engines.ars import ars_engine
 from nextshot.algorithms.engines.auto import AutoEngine
 from nextshot.algorithms.engines.base import Engine
+from nextshot.algorithms.engines.compiled import CompiledEngine
 from nextshot.algorithms.engines.gaussian_filter import GaussianFilter
 from nextshot.algorithms.engines.laplace import LaplaceEngine
 from nextshot.algorithms.engines.population import PopulationEngine
@@ -56,6 +57,14 @@ _JUDGING_ROWS = 64  # by which it is chosen
 _SAME_DISPERSION = 2.0  # a factor within which the engine's judgement of junk is left as it is
 
 
+def _engine_for(model: Model, seed: tuple[int, ...]) -> Engine:
+    if model.stream.engine == "compiled":  # What it refuses, it names by the whole key.
+        return CompiledEngine(model, seed)
+    with under_key(f"models.{model.name}"):
+        make = LaplaceEngine if model.plain_function else _ENGINES[model.stream.engine]
+        return make(model, seed)
+
+
 class Weighing(NamedTuple):
     """The hypotheses as they stand now."""
 
@@ -72,9 +81,7 @@ class Rival(Stateful):
 
     def __init__(self, model: Model, seed: tuple[int, ...]) -> None:
         self.model = model
-        with under_key(f"models.{model.name}"):
-            make = LaplaceEngine if model.plain_function else _ENGINES[model.stream.engine]
-            self.engine = make(model, seed)
+        self.engine = _engine_for(model, seed)
         self.history = History(model)
         self.alarm = Alarm(model)
         self.assessment: Assessment | None = None

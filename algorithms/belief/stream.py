@@ -32,6 +32,7 @@ from nextshot.algorithms.doubt.departures import NoiseStep, has, is_dark
 from nextshot.algorithms.doubt.history import COUNTED, SECONDS, UPDATE
 from nextshot.algorithms.engines.base import Engine
 from nextshot.algorithms.engines.budget import Budget
+from nextshot.algorithms.engines.compiled import CompiledEngine
 from nextshot.algorithms.models.model import Model
 from nextshot.algorithms.numerics.arrays import Array
 from nextshot.algorithms.numerics.gaussian import Gaussian
@@ -80,8 +81,18 @@ class Stream(Stateful):
     def is_dark(self) -> bool:
         return is_dark(self.segment.leader.departures)
 
+    @property
+    def compiled(self) -> CompiledEngine | None:
+        """The engine, if it is the compiled one, which goes without hypotheses and reviews."""
+        engine = self.segment.rivals[0].engine
+        return engine if type(engine) is CompiledEngine else None
+
     def update(self, readings: Readings, elapsed: float) -> None:
         self.age += elapsed
+        if compiled := self.compiled:
+            self.segment.gap = elapsed
+            compiled.take(readings.rows, elapsed)
+            return
         self._budget.earn(len(readings.rows))
         segment = self.segment
         if challenger := self.challenger:

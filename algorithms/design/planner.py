@@ -19,6 +19,7 @@ from nextshot.algorithms.design.optimiser import Occasion, Optimiser
 from nextshot.algorithms.design.reserve import Reserve
 from nextshot.algorithms.design.rules import Rules
 from nextshot.algorithms.design.stopping import Decision, budget_spent, decide
+from nextshot.algorithms.engines.compiled import CompiledEngine
 from nextshot.algorithms.errors import ConfigError
 from nextshot.algorithms.formula import Formula
 from nextshot.algorithms.messages import Design, Estimate
@@ -90,6 +91,8 @@ class Planner(Stateful):
             self._real_last = position
 
     def plan(self, stream: Stream, count: int, estimate: Callable[[], Estimate]) -> Design:
+        if compiled := stream.compiled:
+            return self._by_the_filter(compiled, stream, count, estimate)
         now = self._occasion(self._last, self._means(estimate), count)
         obstacle = now.choices.obstacle(now.parents, now.turn)
         can_choose = bool(self._rules.free and not obstacle)
@@ -105,6 +108,29 @@ class Planner(Stateful):
         if self._missed and can_choose:  # the belief is as it was, and so would the design be
             first = now.choices.anywhere(np.random.default_rng([self._seed, count, self._left_out]))
         return self._design(self._batch(_to_serve(stream, count), now, first), now, decision)
+
+    def _by_the_filter(
+        self,
+        engine: CompiledEngine,
+        stream: Stream,
+        count: int,
+        estimate: Callable[[], Estimate],
+    ) -> Design:
+        """The compiled engine makes its own designs. Its checks take the survey's place."""
+        decision = Decision()
+        if stop := self._config.stop:
+            decision = Decision(stop=budget_spent(stop, count, self._spent))
+            if stop.sd and count and not decision.stop:
+                decision = decide(stop, stream, lambda: True, lambda: False, estimate)
+                if decision.stop and self._config.checks and not engine.has_lasted:
+                    decision = Decision(waiting="the lock is still being checked")
+        return Design(
+            settings=self._knobs.named(engine.design()),
+            shots=self._config.shots,
+            count=count,
+            stop=decision.stop,
+            waiting=decision.waiting,
+        )
 
     def _decide(
         self, stream: Stream, now: Occasion, can_choose: bool, estimate: Callable[[], Estimate]

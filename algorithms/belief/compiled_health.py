@@ -1,0 +1,46 @@
+"""The health of a stream with the compiled engine, from the few signs that its C keeps."""
+
+from scipy import special
+
+from nextshot.algorithms.belief import wording
+from nextshot.algorithms.engines.compiled import CompiledEngine
+from nextshot.algorithms.messages import Caution, Health
+
+_DOUBTFUL = 0.5
+_POOR_FIT = 1.5
+_CHANGE_STANDS = 2000  # readings for which a restart is warned of
+_USUAL_JUNK = 1e-3  # the share that is no cause for a warning, even if none is declared
+_SELDOM = 1e-4  # the chance below which a number of junk readings is too many
+_RESTARTED = "The lock was lost {:,} readings ago, so the belief was widened to search again."
+_JUNK = "{:.1%} of all readings were junk, more than `outliers` expects."
+_TOO_NARROW = (
+    "Recent squared residuals are {:.1f} times what the noise explains. The compiled engine does "
+    "not allow for that, so its error bars are too narrow; the default engine can find the cause."
+)
+
+
+def report(engine: CompiledEngine) -> Health:
+    is_doubtful = engine.health("doubt") > _DOUBTFUL
+    fit = engine.health("fit")
+    junk = int(engine.health("outliers"))
+    restarts = int(engine.health("restarts"))
+    lock_age = int(engine.health("lock_age"))
+    warnings = []
+    if is_doubtful:
+        warnings.append(Caution(code="lock_lost", message=wording.LOCK_LOST))
+    if restarts and lock_age < _CHANGE_STANDS:
+        warnings.append(Caution(code="changed", message=_RESTARTED.format(lock_age)))
+    if fit > _POOR_FIT:
+        warnings.append(Caution(code="poor_fit", message=_TOO_NARROW.format(fit)))
+    expected = max(engine.model.outliers.share, _USUAL_JUNK) * engine.rows
+    if junk and special.gammainc(junk, expected) < _SELDOM:
+        warnings.append(Caution(code="outliers", message=_JUNK.format(junk / engine.rows)))
+    return Health(
+        state="searching" if is_doubtful else "tracking",
+        modes=1,
+        outliers=junk,
+        restarts=restarts,
+        fit=fit,
+        effective_share=1.0,
+        warnings=warnings,
+    )
