@@ -320,7 +320,7 @@ class StreamConfig(Table):
     outliers: Annotated[Number, Field(ge=0, le=0.5)] | None = None
     interval: Positive | None = None
     seed: Annotated[int, Strict(), Field(ge=0, lt=2**63)] | None = None
-    engine: Literal["auto", "rejection", "population", "ars"] = "auto"
+    engine: Literal["auto", "rejection", "population", "ars", "compiled"] = "auto"
     particles: Annotated[Count, Field(ge=2, le=10**6)] | None = None
     window: Annotated[Count, Field(ge=16, le=10**6)] = 4096
     rejection: RejectionConfig = RejectionConfig()

@@ -109,3 +109,23 @@ def test_it_starts_from_the_belief_of_a_running_stream(tmp_path):
 def test_what_it_cannot_do_is_refused_by_name(table, named):
     with pytest.raises(ConfigError, match=named):
         filter_files(plan_of(table, is_single=True), "q")
+
+
+@needs_compiler
+def test_the_daemon_runs_the_compiled_engine_and_recovers_it_exactly(tmp_path):
+    text = RABI.replace("seed = 1", 'seed = 1\nengine = "compiled"\ndeadline = 5.0')
+    with Daemon(tmp_path, text) as daemon:
+        alone = load_config(daemon.config_path).estimator("q0")
+        system = SimulatedSystem(alone.config)
+        for stop in (daemon.stop, daemon.kill, None):
+            with Instrument("q0", daemon.url, timeout=PATIENCE) as lab:
+                for _ in range(10):
+                    settings = alone.ask().settings
+                    value = system.measure(settings).value
+                    lab.tell(settings, value)
+                    alone.tell(settings, value)
+                assert lab.estimate().models == alone.estimate().models
+            if stop:
+                stop()
+                daemon.start()
+        assert '"level": "error"' not in daemon.output
