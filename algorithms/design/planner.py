@@ -52,6 +52,8 @@ class Planner(Stateful):
         self._optimiser = Optimiser(config, models, len(self._rules.free))
         self._first_weight = _expected_weight(config, models)
         self._weight_is_known = bool(config.shots or models[0].sigma_name or models[0].noise)
+        # The compiled engine keeps its own recent designs, and needs these only for stand-ins.
+        self._needs_parents = config.engine != "compiled" or bool(config.deadline)
         self.uses_position = bool(self._rules.from_previous or self._rules.from_given)
         self.limits_use_readings = self._rules.limits_use_readings
         self._real_last: Position = []  # `_last` may be that of a simulated instrument.
@@ -70,7 +72,8 @@ class Planner(Stateful):
     def record(self, readings: Readings, count: int) -> None:
         """Before `stands_at`, as the way to these readings has a cost."""
         row = readings.rows[-1]
-        self._parents[:, count % PARENTS] = self._knobs.shares(row[SETTINGS:])
+        if self._needs_parents:
+            self._parents[:, count % PARENTS] = self._knobs.shares(row[SETTINGS:])
         if not self._weight_is_known:
             self._weight = row[WEIGHT]
         if self._cost:
