@@ -62,7 +62,7 @@ class Filter:
 
     def tell(self, reading: Sequence[float]) -> int:
         """Returns the code that the header names."""
-        self._reading[:] = reading
+        self._reading[:] = [*reading]
         code: int = self._library.host_tell(self._state, self._reading)
         return code
 

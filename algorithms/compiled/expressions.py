@@ -132,8 +132,8 @@ class Body:
                 rest = self._declare(f"fmod{self._suffix}({self._operand(left)}, {divisor})")
                 return f"({rest} * {divisor} < 0 ? {rest} + {divisor} : {rest})"
             case ast.BinOp(left, operator, right):
-                sign = _ARITHMETIC[type(operator)]
-                return f"({self._operand(left)} {sign} {self._operand(right)})"
+                symbol = _ARITHMETIC[type(operator)]
+                return f"({self._operand(left)} {symbol} {self._operand(right)})"
             case ast.Compare(left, operators, others):
                 sides = [self._operand(side) for side in (left, *others)]
                 tests = [

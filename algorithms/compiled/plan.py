@@ -117,7 +117,7 @@ class Plan:
             raise ConfigError("the belief has a loguniform parameter below 0, so it cannot be used")
         self.start_mean = points.mean(axis=1)
         centred = (points - self.start_mean[:, None]) / math.sqrt(points.shape[1])
-        root = np.linalg.qr(centred.T, mode="r").T
+        root = np.linalg.qr(centred.T).R.T
         self.start_root = np.tril(root * np.where(np.diag(root) < 0, -1.0, 1.0))
 
     def _an_allowed_design(self) -> list[float]:
@@ -145,7 +145,7 @@ class Plan:
             low, high = setting.bounds
             if 0 < high - low < _FINEST_IN_SINGLE * abs(high):
                 raise ConfigError(f"settings.{name}: its range is too narrow {advice}")
-        counts = [self.config.shots or 0]
+        counts = [float(self.config.shots or 0)]
         if self.config.noise == "poisson":
             counts = [span.centre + span.half_width for span in self.spans.values()]
         if max(counts) > _MOST_SHOTS_IN_SINGLE:

@@ -194,8 +194,8 @@ class Source:
         sources |= {name: f"unknowns[{i}]" for i, name in enumerate(self._plan.priors)}
         sources[MEAN] = "mean"
         with under_key(key):
-            for name, value in self._plan.model.space.fixed.items():
-                sources[name] = literal(value, is_single)
+            for name, fixed in self._plan.model.space.fixed.items():
+                sources[name] = literal(fixed, is_single)
             if key == "cost":
                 sources.setdefault("shots", literal(self._config.shots or 1, is_single))
             if any(isinstance(getattr(node, "value", 0), complex) for node in ast.walk(tree)):

@@ -55,7 +55,7 @@ def main(
             )
     if from_belief:
         belief = starting_belief(table, loaded.storage.dir, name)
-        print(f"Starting from the belief after {belief.count:,} measurements.")
+        print(f"Starting from the belief after {belief.measurements:,} measurements.")
         for warning in belief.warnings:
             warn(warning)
         start = belief.draws

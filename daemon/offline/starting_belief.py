@@ -15,7 +15,7 @@ _DRAWS = 20_000
 class StartingBelief(NamedTuple):
     config: StreamConfig  # with the priors that it has taken from other streams
     draws: dict[str, Array]
-    count: int
+    measurements: int
     warnings: list[str]
 
 
