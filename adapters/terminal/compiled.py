@@ -19,7 +19,7 @@ def trial_blocks(
     plan: Plan, scores: Mapping[str, Score], trials: int, size: int
 ) -> Iterator[Line | Grid]:
     """`scores` has the compiled filter's first. `size` is the bytes of its state."""
-    yield Line(f"{trials:,} simulated runs of {JUDGED_AFTER[-1]} readings", "bold")
+    yield Line(f"Simulated runs: {trials:,}, of {JUDGED_AFTER[-1]} readings each", "bold")
     rows = []
     for name, prior in plan.priors.items():
         errors = [f"{each.errors[name]:.3g} {prior.unit}".rstrip() for each in scores.values()]

@@ -521,7 +521,8 @@ static void judge_lock(${name}_filter *filter, const real *rival_gains, real poo
     }
     if (score < SUSPICIOUS && !filter->failed_searches) drop_anchor(filter);
     /* After a restart, the doubt stays at 1 until the new lock has lasted. */
-    filter->health.doubt = filter->failed_searches ? 1.0 : (double)clip(score / threshold, 0, 1);
+    const real doubt = clip((score - SUSPICIOUS) / (threshold - SUSPICIOUS), 0, 1);
+    filter->health.doubt = filter->failed_searches ? 1.0 : (double)doubt;
     for (int k = 0; k < RIVALS; k++)
         if (filter->rival_score[k] <= 0) draw_rival(filter, k, &random);
 }
