@@ -1,6 +1,9 @@
 """`nextshot compile`, as a user runs it."""
 
 import re
+import shutil
+import subprocess
+import sys
 
 import pytest
 from typer.testing import CliRunner
@@ -16,6 +19,7 @@ from nextshot.daemon.config import load_config
 from nextshot.daemon.offline.starting_belief import starting_belief
 from support.compiled import needs_compiler, plan_of, stream
 from support.daemons import Daemon
+from support.manual import ROOT
 from support.waiting import PATIENCE
 
 RABI = """
@@ -129,3 +133,21 @@ def test_the_daemon_runs_the_compiled_engine_and_recovers_it_exactly(tmp_path):
                 stop()
                 daemon.start()
         assert '"level": "error"' not in daemon.output
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no cc")
+def test_the_example_controller_and_the_daemon_agree_on_its_blocks(tmp_path):
+    examples = ROOT / "examples"
+    with Daemon(tmp_path, (examples / "controller.toml").read_text(encoding="utf-8")) as daemon:
+        compile_stream(daemon.config_path, "--trials", 0)
+        sources = [examples / "controller.c", "firmware/qubit.c"]
+        build = ["cc", "-Wall", "-Werror", "-Ifirmware", *sources, "-lm", "-o", "controller"]
+        subprocess.run(build, cwd=tmp_path, check=True)
+        blocks = subprocess.check_output([tmp_path / "controller"], text=True)
+        relay = [sys.executable, examples / "controller.py", daemon.url]
+        shown = subprocess.check_output(relay, input=blocks, text=True)
+    last = shown.splitlines()[-1]
+    assert last.startswith("2000 shots")
+    own, own_sd, checked, checked_sd = map(float, re.findall(r"\d+\.\d", last))
+    assert abs(own - 100) < 3 * own_sd < 30
+    assert abs(own - checked) < checked_sd
