@@ -127,6 +127,7 @@ class Plan:
         # Some fall on the ends of a range, which may be all that is allowed.
         shares = np.random.default_rng(0).uniform(-0.05, 1.05, (len(knobs), draws))
         columns = knobs.columns(shares.clip(0.0, 1.0))
+        columns = {name: knobs.by_name[name].rounded(each) for name, each in columns.items()}
         is_allowed = np.ones((draws, 1), dtype=bool)
         for limit in self.rules.limits:
             is_allowed &= limit.condition(columns) > 0

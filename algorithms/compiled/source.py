@@ -4,6 +4,7 @@ import ast
 import itertools
 import math
 import re
+import sys
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -133,6 +134,7 @@ class Source:
         for name, setting in self._config.settings.items():
             knob = self._plan.rules.knobs.by_name[name]
             least_told, most_told = accepted_range(setting)
+            is_rounded = setting.step and abs(knob.digits) < sys.float_info.max_10_exp
             numbers = sorted(set(setting.numbers))
             with under_key(f"settings.{name}"):
                 fields = {
@@ -140,6 +142,7 @@ class Source:
                     "low": literal(knob.low),
                     "high": literal(knob.high),
                     "step": literal(setting.step or 0.0),
+                    "rounding": literal(10.0**knob.digits if is_rounded else 0.0),
                     "least_told": literal(least_told),
                     "most_told": literal(most_told),
                     "start": self._real(knob.start),

@@ -27,7 +27,7 @@ class Knob:
         self.start, end = (0.0, len(self._values)) if self._values is not None else ends
         self.is_uneven = bool(config.values or self._log or self._step)
         self.span = end - self.start
-        self._digits = 14 - math.ceil(math.log10(max(-self.low, self.high, self._step or 0) or 1))
+        self.digits = 14 - math.ceil(math.log10(max(-self.low, self.high, self._step or 0) or 1))
         if self._step:  # the last point of the grid, which `max` need not be
             steps = math.floor((self.high - self.low) / self._step + 1e-9)
             self.high = min(self.high, self.low + steps * self._step)
@@ -53,7 +53,7 @@ class Knob:
 
     def rounded(self, values: Array) -> Array:
         """So that the third step of 0.1 is 0.3, as a limit has it, and not a hair above."""
-        return values.round(self._digits).clip(self.low, self.high) if self._step else values
+        return values.round(self.digits).clip(self.low, self.high) if self._step else values
 
     def share(self, value: float) -> float:
         if self._values is not None:

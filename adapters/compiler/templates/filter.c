@@ -44,6 +44,7 @@ typedef struct {
 typedef struct {
     int is_logarithmic;
     double low, high, step;             /* Of designs. A step of 0 allows any value. */
+    double rounding;                    /* A power of ten that makes each step whole, or 0. */
     double least_told, most_told;       /* Of readings. */
     real start, span;                   /* The range, or its logarithm. */
     int first_listed, number_of_listed; /* Its part of LISTED, if it has a list of values. */
@@ -89,6 +90,8 @@ static double setting_at(int index, real share)
     const real scaled = kind->start + kind->span * share;
     double value = (double)(kind->is_logarithmic ? exp$f(scaled) : scaled);
     if (kind->step > 0) value = kind->low + kind->step * floor((value - kind->low) / kind->step + 0.5);
+    /* The third step of 0.1 has to be 0.3, as a limit has it, and not a hair above. */
+    if (kind->rounding > 0) value = floor(value * kind->rounding + 0.5) / kind->rounding;
     return value < kind->low ? kind->low : value > kind->high ? kind->high : value;
 }
 

@@ -197,3 +197,9 @@ def test_designs_keep_to_ranges_steps_lists_and_limits(is_single):
     assert (x * y).max() <= 7 + 1e-9
     assert 1e-3 <= z.min() <= z.max() <= 0.7
     assert np.median(x * y * z) > 0.9 * 7 * 0.7
+
+
+def test_rounding_lets_no_step_past_a_strict_limit():
+    settings = {"x": {"min": 0.0, "max": 1.0, "step": 0.1}}
+    tracker = filter_of(stream("a*(1 - x)", {"a": NORMAL}, settings=settings, allowed=["x > 0.3"]))
+    assert tracker.ask() == [0.4]
