@@ -95,7 +95,7 @@ class History(Stateful):
     @property
     def times(self) -> Array:
         """Of each row, for a walk that the config does not declare."""
-        return self.duration(self.notes[:, SECONDS], self.notes[:, UPDATE])
+        return np.asarray(self.duration(self.notes[:, SECONDS], self.notes[:, UPDATE]))
 
     def duration(self, seconds: Any, updates: Any) -> Any:
         """Of so many seconds with so many updates in them.
