@@ -98,8 +98,8 @@ def adaptive(seed, seconds):
         if experiment == "ramsey":
             lab.in_use[name] = stream.standing.quantities["f"].mean
         for each in streams.values():
-            if offer := each.inheritance.on_offer(each.taken, lab.now, takes_simulated=False):
-                each.taken |= offer.priors
+            if offer := each.inheritance.on_offer(each.taken, lab.now):
+                each.taken |= offer
                 each.start(None)
         return None
 
