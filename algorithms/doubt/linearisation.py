@@ -150,7 +150,13 @@ class Linearisation:
         unknowns = self.slopes[self.dimension :, self.model.formula_coordinates]
         settings = setting_slopes(self.model, self.expansion.points, self.readings)
         settings *= self._attenuation * self.weights[self.dimension :]
-        return self.padded(np.hstack([unknowns, settings.T]))
+        return self.padded(np.hstack([unknowns, settings.T]) * self.shows_shape[:, None])
+
+    @cached_property
+    def shows_shape(self) -> NDArray[np.bool_]:
+        """Of each reading. Rows that were pooled under a drift are too rough to show one."""
+        is_rough = (self.history.notes[:, POOLED] > 0) & self.expansion.sds.any()
+        return np.asarray(~(self.is_dark | is_rough))
 
     @cached_property
     def shares(self) -> Array:

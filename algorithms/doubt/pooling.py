@@ -6,7 +6,8 @@ a drift still shows on every time scale, and a shape over the whole range. A cel
 row, which takes the weighted mean of the cell's residuals and the sum of their information.
 
 Readings are never merged across a step, nor across more drift than the merged noise hides: those
-too far from the middle row are dropped. Junk and readings with no signal are dropped too.
+too far from the middle row are dropped. So are junk, readings with no signal, and those of a
+tracker that had lost its way.
 """
 
 import numpy as np
@@ -31,6 +32,7 @@ from nextshot.algorithms.readings.rows import CHANNEL, SETTINGS
 # and slopes that differ by their root mean square.
 _AGE_DISTANCE = 0.5
 _SLOPE_DISTANCE = 0.06
+_LOST = 2.0  # times the usual sd of its forecast, beyond which a tracker has lost its way
 
 
 def capacity(history: History) -> int:
@@ -88,7 +90,10 @@ def _tally_dropped(
     history.dark += int(readings[dark].sum())
     history.forgotten += int(readings[forgotten].sum())
     has_weight = problem.weights[problem.dimension :][:old] > 0
-    return np.flatnonzero(counted & ~dark & ~forgotten & has_weight)
+    # Where a tracker had lost its way, the linear problem is too rough to be kept for good.
+    sds = problem.expansion.sds + np.zeros((1, len(history)))
+    was_locked = (sds <= _LOST * np.median(sds, axis=1, keepdims=True)).all(axis=0)[:old]
+    return np.flatnonzero(counted & ~dark & ~forgotten & has_weight & was_locked)
 
 
 def _cells(fit: Fit, kept: NDArray[np.intp], eras: NDArray[np.intp], most: int) -> NDArray[np.intp]:
