@@ -39,7 +39,7 @@ def trials(folder, *options):
 
 def estimate_and_truth(name, output):
     """The truth is the last column, and may have a unit."""
-    row = re.search(rf"^{name} +(\S+) ± (\S+) .*  ([-\d.]+)(?: \w+)? *$", output, re.MULTILINE)
+    row = re.search(rf"^{name} +(\S+) ± (\S+) .*  ([-\d.]+)(?: \S+)? *$", output, re.MULTILINE)
     return map(float, row.groups())
 
 

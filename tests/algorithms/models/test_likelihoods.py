@@ -92,10 +92,11 @@ def test_merged_rows_have_the_likelihood_of_their_parts(likelihood):
 
 def test_nothing_outside_their_folder_asks_which_kind_it_has():
     asking = re.compile(r"\.noise\s*(==|!=|in\b)|\[\w+\.noise\]|\w+Likelihood")
+    knowing = {"likelihoods", "compiled", "compiler"}  # The C has code of its own for each kind.
     found = [
         path.name
         for folder in ("adapters", "algorithms", "daemon")
         for path in (ROOT / folder).rglob("*.py")
-        if path.parent.name != "likelihoods" and asking.search(path.read_text(encoding="utf-8"))
+        if path.parent.name not in knowing and asking.search(path.read_text(encoding="utf-8"))
     ]
     assert found == []
