@@ -92,7 +92,8 @@ def _tally_dropped(
     has_weight = problem.weights[problem.dimension :][:old] > 0
     # Where a tracker had lost its way, the linear problem is too rough to be kept for good.
     sds = problem.expansion.sds + np.zeros((1, len(history)))
-    was_locked = (sds <= _LOST * np.median(sds, axis=1, keepdims=True)).all(axis=0)[:old]
+    usual = np.median(sds, axis=1, keepdims=True)
+    was_locked = (sds[:, :old] <= _LOST * usual).all(axis=0)
     return np.flatnonzero(counted & ~dark & ~forgotten & has_weight & was_locked)
 
 

@@ -49,7 +49,7 @@ class Basis:
         """Of a departure of size 1 at the problem's rows, for coefficients with an sd of 1."""
         problem = self.problem
         if isinstance(departure, Background):
-            weights = problem.weights * problem.padded(problem.shows_shape)
+            weights = problem.weights * problem.padded(problem.shows_shape.astype(float))
             return self._background(departure, self._places, self._channels) * weights[:, None]
         chosen, scales = self._selection(departure)
         return np.asarray(self._shape_columns[:, chosen] * scales)
