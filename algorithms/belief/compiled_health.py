@@ -1,16 +1,13 @@
 """The health of a stream with the compiled engine, from the few signs that its C keeps."""
 
-from scipy import special
-
 from nextshot.algorithms.belief import wording
 from nextshot.algorithms.engines.compiled import CompiledEngine
 from nextshot.algorithms.messages import Caution, Health
+from nextshot.algorithms.models.outliers import is_too_much_junk
 
 _DOUBTFUL = 0.5
 _POOR_FIT = 1.5
 _CHANGE_STANDS = 2000  # readings for which a restart is warned of
-_USUAL_JUNK = 1e-3  # the share that is no cause for a warning, even if none is declared
-_SELDOM = 1e-4  # the chance below which a number of junk readings is too many
 _RESTARTED = "The lock was lost {:,} readings ago, so the belief was widened to search again."
 _JUNK = "{:.1%} of all readings were junk, more than `outliers` expects."
 _TOO_NARROW = (
@@ -32,8 +29,7 @@ def report(engine: CompiledEngine) -> Health:
         warnings.append(Caution(code="changed", message=_RESTARTED.format(lock_age)))
     if fit > _POOR_FIT:
         warnings.append(Caution(code="poor_fit", message=_TOO_NARROW.format(fit)))
-    expected = max(engine.model.outliers.share, _USUAL_JUNK) * engine.rows
-    if junk and special.gammainc(junk, expected) < _SELDOM:
+    if junk and is_too_much_junk(junk, engine.rows, engine.model.outliers.share):
         warnings.append(Caution(code="outliers", message=_JUNK.format(junk / engine.rows)))
     return Health(
         state="searching" if is_doubtful else "tracking",

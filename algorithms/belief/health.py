@@ -15,6 +15,7 @@ from nextshot.algorithms.doubt.findings import Finding
 from nextshot.algorithms.doubt.history import COUNTED
 from nextshot.algorithms.messages import Allowance, Caution, Health, WarningCode
 from nextshot.algorithms.models.model import Model
+from nextshot.algorithms.models.outliers import expected_share, is_too_much_junk
 from nextshot.algorithms.numerics.arrays import Sample, mean_and_sd
 from nextshot.algorithms.numerics.gaussian import Gaussian
 from nextshot.algorithms.numerics.shape import count_modes
@@ -29,7 +30,6 @@ _CHANGE_STANDS = 2000  # measurements for which a change is warned of
 _SETTLED = 3  # times as long as the last stretch between two restarts
 _ENOUGH_ROWS = 50  # to have learnt something
 _LAST_ROWS = 8  # that show whether the lock is lost
-_SELDOM = 1e-4  # the chance below which a number of junk readings is too many
 _EDGE = 0.08  # of a prior's range
 _SLOWER = 2.0  # times the `interval`
 
@@ -148,10 +148,10 @@ def _about_junk(stream: Stream, verdict: Verdict) -> Iterator[tuple[WarningCode,
     history = stream.segment.rivals[verdict.best].history
     weighing = verdict.own.weighings[verdict.best]
     counted = weighing.fit.problem.expansion.counted if weighing else history.notes[:, COUNTED] > 0
-    expected = max(history.model.outliers.share, 1e-3)
+    expected = expected_share(history.model.outliers.share)
 
-    def is_too_many(junk: float, rows: int) -> bool:
-        return junk >= 3 and bool(special.gammainc(junk, expected * rows) < _SELDOM)
+    def is_too_many(junk: int, rows: int) -> bool:
+        return junk >= 3 and is_too_much_junk(junk, rows, expected)
 
     share = assessment.junk / assessment.rows
     if is_too_many(int(np.sum(~counted[-_LAST_ROWS:])), _LAST_ROWS) and history.updates > 1:

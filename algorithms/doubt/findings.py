@@ -44,6 +44,7 @@ _CAUSES: dict[type, Cause] = {
 }
 _INTERVAL = 1.96  # sds either side, for 95%
 _MOST_OF_IT = np.array([0.1, 0.9])  # of a misfit's square
+_STRETCHES = 64  # into which a setting's range is divided, to say where a misfit is
 
 
 @record
@@ -158,7 +159,7 @@ def _where(fit: Fit, setting: int) -> list[float]:
     values = problem.history.rows[:, SETTINGS + setting]
     # Each stretch of the range counts alike, however many designs have dwelt there.
     places = problem.model.knobs.by_name[problem.model.setting_names[setting]].places(values)
-    stretches = np.unique(np.rint(64 * places), return_inverse=True)[1]
+    stretches = np.unique(np.rint(_STRETCHES * places), return_inverse=True)[1]
     weights = np.square(sigmas) / np.bincount(stretches)[stretches] + 1e-300
     low, high = quantiles(values, weights, _MOST_OF_IT).tolist()
     worst = int(sigmas.argmax())

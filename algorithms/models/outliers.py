@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from nextshot.algorithms import tuning
 from nextshot.algorithms.numerics.arrays import Array
@@ -15,6 +16,8 @@ from nextshot.algorithms.readings.rows import COUNT, FLOOR, JUNK, Readings
 
 _DEPTH = 25.0  # about how many nats a well-explained reading lies above its floor
 _NEVER = 1e5 * _DEPTH  # a depth that still catches NaN, and keeps sums finite
+_USUAL_SHARE = 1e-3
+_SELDOM = 1e-4  # the chance below which a number of junk readings is too many
 
 
 class Outliers:
@@ -45,3 +48,13 @@ def relaxed(table: Array, dispersion: float) -> Array:
     table = np.array(table)
     table[:, FLOOR] = table[:, JUNK] - (dispersion - 1) * _DEPTH * table[:, COUNT]
     return table
+
+
+def is_too_much_junk(junk: int, rows: int, share: float) -> bool:
+    """Whether chance would seldom give so much junk among these rows, if that share is expected."""
+    return bool(special.gammainc(junk, expected_share(share) * rows) < _SELDOM)
+
+
+def expected_share(declared: float) -> float:
+    """A little junk is no cause for a warning, even if none is declared."""
+    return max(declared, _USUAL_SHARE)
