@@ -6,16 +6,11 @@ usage: python benchmarks/compiled_peers.py PEER_PYTHON [--trials 40]
 alone goes through the same readings again, design and update, to be timed.
 """
 
-import argparse
 import json
-import os
-import subprocess
-from pathlib import Path
-from typing import Any
 
 import loop_problems as problems
 import numpy as np
-from loop_peers import STREAMS, Ours, report
+from loop_peers import STREAMS, Ours, parse_options, report, start_qinfer
 
 from nextshot.adapters.compiler.library import Filter
 from nextshot.algorithms import Estimator
@@ -36,17 +31,11 @@ class Compiled(Ours):
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("peer", help="a Python that has QInfer installed")
-    parser.add_argument("--trials", type=int, default=40)
-    options = parser.parse_args()
-    command = [options.peer, str(Path(__file__).with_name("loop_qinfer.py"))]
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    options = parse_options(__doc__)
     ours = []
     theirs = []
     in_c = []
-    with subprocess.Popen(command, env=environment, text=True, **pipes) as peer:
+    with start_qinfer(options.peer) as peer:
         assert peer.stdin
         assert peer.stdout
         for trial in range(options.trials + 1):

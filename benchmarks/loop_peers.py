@@ -96,18 +96,24 @@ def report(name: str, ours: list[Any], theirs: list[Any]) -> None:
         print(f"  {label}: {mine:.0f} us against {other:.0f} us, {other / mine:.1f} times as fast")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def parse_options(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("peer", help="a Python that has QInfer installed")
     parser.add_argument("--trials", type=int, default=40)
-    options = parser.parse_args()
-    command = [options.peer, str(Path(__file__).with_name("loop_qinfer.py"))]
+    return parser.parse_args()
+
+
+def start_qinfer(python: str) -> "subprocess.Popen[str]":
+    """On one thread. It runs a trial for each line that it is sent."""
+    command = [python, str(Path(__file__).with_name("loop_qinfer.py"))]
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with (
-        threadpool_limits(1),
-        subprocess.Popen(command, env=environment, text=True, **pipes) as peer,
-    ):
+    return subprocess.Popen(command, env=environment, text=True, **pipes)
+
+
+def main() -> None:
+    options = parse_options(__doc__)
+    with threadpool_limits(1), start_qinfer(options.peer) as peer:
         for name in STREAMS:
             report(name, *map(list, zip(*trials(peer, name, options.trials), strict=True)))
 
